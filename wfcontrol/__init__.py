@@ -1,0 +1,1 @@
+"""Closed-loop wavefront control for an optical bench."""

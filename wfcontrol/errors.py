@@ -1,0 +1,41 @@
+"""The errors that reach a user. Each message names the cause and the cure."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+__all__ = ["Cancelled", "DeviceError", "InputError", "SignalError", "WfcontrolError"]
+
+
+class WfcontrolError(Exception):
+    """Any failure that wfcontrol can explain."""
+
+
+class InputError(WfcontrolError, ValueError):
+    """A request, setup or file was refused before it could do anything."""
+
+
+class DeviceError(WfcontrolError):
+    """A device failed, or did not answer in time."""
+
+
+class SignalError(WfcontrolError):
+    """The devices work, but the light that they see cannot be used."""
+
+
+class Cancelled(WfcontrolError):  # noqa: N818 - a wish, not a fault
+    """The operator stopped the run."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name: it offers the nearest known one, or else all of them."""
+    choices = sorted(known)
+    nearest = get_close_matches(name.lower(), choices, n=1)
+    cure = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices)}."
+    return InputError(f"Unknown {kind} {name!r}. {cure}")
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

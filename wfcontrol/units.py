@@ -1,0 +1,99 @@
+"""Quantities, sizes and positions as people type them, and the setup fields that hold them."""
+
+import math
+import re
+import unicodedata
+from functools import partial
+from typing import Annotated, NamedTuple
+
+from pydantic import BeforeValidator, Field, PlainSerializer
+
+from .errors import InputError
+
+__all__ = ["Angle", "Duration", "Length", "Position", "Rate", "Size"]
+
+# The first unit of each kind is the SI one.
+_UNITS = {
+    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
+    "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0},
+    "angle": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "waves": math.tau},
+    "rate": {"/s": 1.0, "/ms": 1e3, "/us": 1e6},
+}
+_LOOKALIKES = str.maketrans(
+    {"\N{GREEK SMALL LETTER MU}": "u", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "x"}
+)
+
+
+class Extent(NamedTuple):
+    width: int
+    height: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    def __str__(self) -> str:
+        return f"{self.width}x{self.height}"
+
+
+class Point(NamedTuple):
+    x: int
+    y: int
+
+    def __str__(self) -> str:
+        return f"{self.x},{self.y}"
+
+
+def parse_quantity(kind: str, value: object) -> float:
+    """The SI value of a text such as `3.2 um`."""
+    units = _UNITS[kind]
+    choices = ", ".join(units)
+    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([a-z/]*)", _plain(value))
+    if not match or not math.isfinite(float(match[1]) * units.get(match[2], 1)):
+        raise InputError(
+            f"{value!r} is no {kind}. Write a number, with a point for decimals, "
+            f"and one of: {choices}."
+        )
+    if match[2] not in units:
+        fault = f"is not in a unit of {kind}" if match[2] else "has no unit"
+        raise InputError(f"{value!r} {fault}. Write the number with one of: {choices}.")
+    return float(match[1]) * units[match[2]]
+
+
+def parse_size(value: object) -> Extent:
+    match = re.fullmatch(r"(\d{1,9}) *x *(\d{1,9})", _plain(value))
+    if not match or not int(match[1]) * int(match[2]):
+        raise InputError(f"{value!r} is not a size. Write WIDTHxHEIGHT, such as 32x32.")
+    return Extent(int(match[1]), int(match[2]))
+
+
+def parse_point(value: object) -> Point:
+    match = re.fullmatch(r"(-?\d{1,9}) *, *(-?\d{1,9})", _plain(value).strip("()[]"))
+    if not match:
+        raise InputError(f"{value!r} is not a position. Write x,y in whole pixels, such as 20,30.")
+    return Point(int(match[1]), int(match[2]))
+
+
+def size_of(shape: tuple[int, ...]) -> str:
+    """An array's shape as people write a size."""
+    return "x".join(map(str, reversed(shape)))
+
+
+def _plain(value: object) -> str:
+    return unicodedata.normalize("NFKC", str(value)).lower().translate(_LOOKALIKES).strip()
+
+
+def _reads(kind: str) -> BeforeValidator:
+    return BeforeValidator(partial(parse_quantity, kind))
+
+
+def _writes(kind: str) -> PlainSerializer:
+    return PlainSerializer(lambda value: f"{value!r} {next(iter(_UNITS[kind]))}")
+
+
+Length = Annotated[float, _reads("length"), _writes("length")]
+Duration = Annotated[float, Field(ge=0), _reads("time"), _writes("time")]
+Angle = Annotated[float, _reads("angle"), _writes("angle")]
+Rate = Annotated[float, Field(ge=0), _reads("rate"), _writes("rate")]
+Size = Annotated[Extent, BeforeValidator(parse_size), PlainSerializer(Extent.__str__)]
+Position = Annotated[Point, BeforeValidator(parse_point), PlainSerializer(Point.__str__)]
