@@ -1,0 +1,1 @@
+"""Twins: simulated devices, and the light path that joins them."""

@@ -1,0 +1,37 @@
+"""What all simulated devices need."""
+
+from typing import Annotated, TypeVar
+
+import numpy as np
+from pydantic import AfterValidator
+
+from wfcontrol.devices import Device, Wiring
+from wfcontrol.errors import InputError
+from wfcontrol.units import Extent, Size
+
+_D = TypeVar("_D", bound=Device)
+_LONGEST_SIDE = 4096
+
+
+def _modest(size: Extent) -> Extent:
+    if max(size) > _LONGEST_SIDE:
+        raise InputError(f"{size} is too large to simulate. Keep each side to {_LONGEST_SIDE}.")
+    return size
+
+
+PixelCount = Annotated[Size, AfterValidator(_modest)]
+
+
+def own_random(wiring: Wiring) -> np.random.Generator:
+    """A stream for each role, so that a change to one device leaves the others' draws alone."""
+    return np.random.default_rng([wiring.seed, *wiring.role.encode()])
+
+
+def partner(wiring: Wiring, role: str, kind: type[_D]) -> _D:
+    device = wiring.opened.get(role)
+    if not isinstance(device, kind):
+        raise InputError(
+            f"A simulated {wiring.role} needs a simulated {role}. "
+            f'Add a [{role}] table with driver = "sim-{role}".'
+        )
+    return device

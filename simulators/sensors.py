@@ -1,0 +1,111 @@
+"""A simulated camera and point detector, with shot noise, read noise, an offset and saturation."""
+
+import math
+from collections import deque
+
+import numpy as np
+from pydantic import Field
+
+from wfcontrol.devices import Camera, Detector, Device, Frame, Wiring
+from wfcontrol.errors import InputError
+from wfcontrol.units import Duration, Extent, Rate, size_of
+
+from .parts import PixelCount, own_random, partner
+from .scattering import SimMedium
+
+_BUFFER = 3  # frames that a camera holds; older ones are lost
+_MOST_PHOTONS = 1e15  # NumPy draws no Poisson numbers much above this
+
+
+class _Noise(Device.Settings):
+    """In counts; one photon gives one count."""
+
+    shot_noise: bool = True
+    read_noise: float = Field(default=0.0, ge=0)
+    offset: float = 0.0
+    stray_light: Rate = 0.0
+
+
+class SimCamera(Camera):
+    simulated = True
+    exposure_range = (1e-6, 10.0)
+
+    class Settings(Camera.Settings, _Noise):
+        size: PixelCount | None = None
+        bits: int = Field(default=12, ge=1, le=16)
+        readout: Duration = 0.0
+        free_running: bool = False
+
+    settings: Settings
+
+    def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        super().__init__(settings, wiring)
+        self._light, self._random = partner(wiring, "medium", SimMedium), own_random(wiring)
+        self.shape = self._light.output_shape or (settings.size or Extent(64, 64)).shape
+        if settings.size and settings.size.shape != self.shape:
+            raise InputError(
+                f"camera.size is {settings.size}, but the medium's matrix has "
+                f"{size_of(self.shape)} outputs. Set camera.size to none."
+            )
+        self.full_scale = 2**settings.bits - 1
+        self._exposures: deque[tuple[float, float]] = deque(maxlen=_BUFFER)  # start and length
+        self._ready = self.clock.now()
+        self.set_exposure(settings.exposure)
+
+    def _set_exposure(self, seconds: float) -> None:
+        self._exposure = round(seconds, 6)
+
+    def _trigger(self) -> float:
+        now = self.clock.now()
+        if self.settings.free_running:
+            # It never stopped: the frames that it began since the last look wait in its buffer.
+            period = self._exposure + self.settings.readout
+            begun = max(0, math.ceil((now - self._ready) / period))
+            self._ready += max(0, begun - _BUFFER) * period
+            for _ in range(min(begun, _BUFFER)):
+                self._expose(self._ready)
+        return self._expose(max(now, self._ready))
+
+    def _expose(self, started: float) -> float:
+        self._exposures.append((started, self._exposure))
+        self._ready = started + self._exposure + self.settings.readout
+        return started + self._exposure
+
+    def _collect(self, timeout: float) -> Frame | None:
+        settings, deadline = self.settings, self.clock.now() + timeout
+        started, exposure = self._exposures[0] if self._exposures else (math.inf, 0.0)
+        ended = started + exposure
+        self.clock.wait_until(min(ended + settings.readout, deadline))
+        if ended + settings.readout > deadline:
+            return None
+        self._exposures.popleft()
+        photons = self._light.photons_on_camera(started, ended, self.shape)
+        photons = np.minimum(photons + settings.stray_light * exposure, _MOST_PHOTONS)
+        counts = self._random.poisson(photons) if settings.shot_noise else photons
+        counts = counts + self._random.normal(settings.offset, settings.read_noise, self.shape)
+        data = np.rint(counts).clip(0, self.full_scale).astype(np.uint16)
+        return Frame(data, started, ended, exposure)
+
+
+class SimDetector(Detector):
+    simulated = True
+
+    class Settings(_Noise):
+        integration: Duration = Field(default=5e-3, gt=0)
+        full_scale: float = Field(default=1e9, gt=0)
+
+    settings: Settings
+
+    def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        super().__init__(settings, wiring)
+        self._light, self._random = partner(wiring, "medium", SimMedium), own_random(wiring)
+        self.full_scale = settings.full_scale
+
+    def _read(self) -> float:
+        settings, started = self.settings, self.clock.now()
+        ended = started + settings.integration
+        photons = self._light.photons_on_detector(started, ended)
+        photons = min(photons + settings.stray_light * settings.integration, _MOST_PHOTONS)
+        counts = self._random.poisson(photons) if settings.shot_noise else photons
+        self.clock.wait_until(ended)
+        return counts + self._random.normal(settings.offset, settings.read_noise)

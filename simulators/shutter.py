@@ -1,0 +1,11 @@
+"""A simulated shutter."""
+
+from wfcontrol.devices import Shutter
+
+
+class SimShutter(Shutter):
+    simulated = True
+    is_open = True
+
+    def _set_open(self, is_open: bool) -> None:
+        self.is_open = is_open

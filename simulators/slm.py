@@ -1,0 +1,75 @@
+"""A simulated SLM: slow to load, slow to settle, and with a crooked grey curve."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import Field
+
+from wfcontrol.arrays import HostArray
+from wfcontrol.devices import SLM, Wiring
+from wfcontrol.units import Angle, Duration, Extent
+
+from .parts import PixelCount
+
+_MEMORY = 4  # frames, for exposures that are collected late
+_MOMENTS = 8  # at which an exposure samples a changing panel
+
+
+class SimSLM(SLM):
+    simulated = True
+
+    class Settings(SLM.Settings):
+        size: PixelCount = Extent(256, 256)
+        bits: int = Field(default=8, ge=1, le=16)
+        upload: Duration = 0.0
+        response: Duration = 0.0
+        stroke: Angle = math.tau
+        bend: Angle = 0.0
+
+    settings: Settings
+
+    def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        super().__init__(settings, wiring)
+        self.shape, self.levels = settings.size.shape, 2**settings.bits
+        grey = np.arange(self.levels) / self.levels
+        phases = settings.stroke * (grey + settings.bend * np.sin(math.tau * grey) / math.tau)
+        self._phasors: HostArray = np.exp(1j * phases).astype(np.complex64)
+        self._history = deque([(-math.inf, np.zeros(self.shape, np.uint8))], _MEMORY)
+
+    @property
+    def frame(self) -> HostArray:
+        """The grey levels last sent."""
+        return self._history[-1][1]
+
+    def settled_field(self) -> HostArray:
+        return self._field_of(self.frame)
+
+    def fields(self, started: float, ended: float) -> Iterator[HostArray]:
+        """The field on each pixel through an exposure: one if the panel is still, else several."""
+        response = self.settings.response
+        if any(started < arrival + response and arrival < ended for arrival, _ in self._history):
+            for step in range(_MOMENTS):
+                yield self._field_at(started + (ended - started) * (step + 0.5) / _MOMENTS)
+        else:
+            yield self._field_at(started)
+
+    def _field_at(self, moment: float) -> HostArray:
+        index = len(self._history) - 1
+        while index and self._history[index][0] > moment:
+            index -= 1
+        arrival, frame = self._history[index]
+        field = self._field_of(frame)
+        if index and arrival <= moment < arrival + self.settings.response:
+            before = self._field_of(self._history[index - 1][1])
+            field = before + (field - before) * ((moment - arrival) / self.settings.response)
+        return field
+
+    def _field_of(self, frame: HostArray) -> HostArray:
+        return np.asarray(self._phasors.take(frame.ravel()))
+
+    def _show(self, frame: HostArray) -> None:
+        arrival, copy = self.clock.now() + self.settings.upload, frame.copy()
+        self.clock.wait_until(arrival)
+        self._history.append((arrival, copy))

@@ -1,0 +1,76 @@
+"""A setup's devices, open together."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar, TypeVarTuple, cast
+
+from ..clock import Clock, VirtualClock
+from ..devices import Device, Wiring
+from ..errors import InputError, WfcontrolError, whole_number
+from .setup import Setup, load_setup
+from .worker import Worker
+
+_T = TypeVar("_T")
+_Arguments = TypeVarTuple("_Arguments")
+
+
+class Bench:
+    """Made by `open_bench`. `devices` holds each device under its role."""
+
+    def __init__(self, setup: Setup, seed: int) -> None:
+        simulated = all(part.kind.simulated for part in setup.parts.values())
+        self.setup, self.seed = setup, seed
+        self.clock = VirtualClock() if simulated and not setup.options.realtime else Clock()
+        self.worker = Worker(self.clock)
+        self.devices: dict[str, Device] = {}
+
+    def cancel(self) -> None:
+        """Stop the running procedure at its next wait. Any thread may call this."""
+        self.clock.cancelled = True
+
+    def find(self, role: str, contract: Callable[..., _T]) -> _T | None:
+        """The setup's check has already matched each role with its contract."""
+        return cast("_T | None", self.devices.get(role))
+
+    def require(self, role: str, contract: Callable[..., _T]) -> _T:
+        if (device := self.find(role, contract)) is None:
+            raise InputError(f"This job needs a {role}. Add a [{role}] table to the setup.")
+        return device
+
+    def call(
+        self, device: Device, method: Callable[[*_Arguments], _T], *arguments: *_Arguments
+    ) -> _T:
+        """Within a job of the worker: call a device's method, under that device's deadline."""
+        return self.worker.call(device.role, device.settings.timeout, method, *arguments)
+
+    def _open(self, role: str) -> None:
+        part = self.setup.parts[role]
+        wiring = Wiring(role=role, clock=self.clock, seed=self.seed, opened=dict(self.devices))
+        self.devices[role] = self.worker.run(
+            lambda: self.worker.call(role, part.settings.timeout, part.kind, part.settings, wiring)
+        )
+
+    def _close(self, role: str) -> None:
+        device = self.devices[role]
+        self.clock.cancelled = False
+        self.worker.run(lambda: self.call(device, device.close))
+
+
+@contextmanager
+def open_bench(
+    setup: str | Path | Mapping[str, Any], overrides: Iterable[str] = (), *, seed: int = 0
+) -> Iterator[Bench]:
+    """Open a built-in setup, a TOML file or its tables. `seed` decides all that is random."""
+    bench = Bench(load_setup(setup, overrides), whole_number("The seed", seed, least=0))
+    with ExitStack() as devices:
+        devices.callback(bench.worker.stop)
+        try:
+            for role in bench.setup.parts:
+                bench._open(role)
+                devices.callback(bench._close, role)
+            yield bench
+        except BaseException:
+            with suppress(WfcontrolError):  # a failure to close must not hide the first one
+                devices.close()
+            raise

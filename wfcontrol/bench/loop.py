@@ -1,0 +1,56 @@
+"""The loop: command, settle, expose, collect. Each frame is tied to the command that caused it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+from ..devices.sensors import Frame, Sensor
+from .bench import Bench
+from .worker import no_answer
+
+_T = TypeVar("_T")
+_POLL = 0.05  # seconds that one call may wait for a frame
+
+
+class Loop:
+    def __init__(self, bench: Bench, sensor: Sensor) -> None:
+        self._bench, self._clock, self._sensor = bench, bench.clock, sensor
+        self._overlap = True
+
+    def frames(
+        self, commands: Iterable[_T], apply: Callable[[_T], float]
+    ) -> Iterator[Frame | None]:
+        """One frame for each command. `apply` sends one, and returns when it will have settled.
+
+        A command goes out while the last frame is read out. While it settles, the caller works on
+        that frame and the next command is prepared. None stands for a frame that was still exposing
+        when the next command went out; the caller takes it again.
+        """
+        remaining = iter(commands)
+        command = next(remaining, None)
+        uncollected = None
+        while command is not None:
+            changed = self._clock.now()
+            settled = apply(command)
+            if uncollected is not None:
+                yield self._collect(uncollected, changed)
+            command = next(remaining, None)
+            self._clock.wait_until(settled)
+            self._clock.wait_until(self._bench.call(self._sensor, self._sensor.trigger))
+            uncollected = settled if self._overlap and command is not None else None
+            if uncollected is None:
+                yield self._collect(settled, math.inf)
+
+    def _collect(self, settled: float, changed: float) -> Frame | None:
+        sensor = self._sensor
+        deadline = self._clock.now() + sensor.settings.timeout
+        while (frame := self._bench.call(sensor, sensor.collect, _POLL)) is None or (
+            frame.started < settled
+        ):
+            if self._clock.now() > deadline:
+                raise no_answer(sensor.role, sensor.settings.timeout)
+            self._clock.wait_until(self._clock.now() + (_POLL / 100 if frame is None else 0))
+        if frame.ended > changed:
+            self._overlap = False  # this sensor exposes later than it says
+            return None
+        return frame

@@ -1,0 +1,114 @@
+"""Phases of segments to grey frames.
+
+Phases become whole fractions of a turn: sums then wrap cheaply, and one look-up gives the grey.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..devices import SLM
+from ..errors import InputError
+from ..files import read_phases, read_table
+from ..units import size_of
+from .segments import Segments
+
+_TURN = 2**14  # steps of 0.4 mrad, in a table that fits the processor's fastest cache
+
+
+class Renderer:
+    """Outside the pupil the panel shows a flat phase."""
+
+    def __init__(self, slm: SLM, segments: Segments) -> None:
+        settings, self._segments = slm.settings, segments
+        self._greys = _grey_for_each_phase(*_grey_curve(settings.grey_table, slm.levels))
+        self._flatness = None
+        self._background = np.full(slm.shape, self._greys[0])
+        if settings.flatness:
+            flatness = _fractions(_flatness(settings.flatness, slm.shape))
+            self._flatness, self._background = flatness[segments.box].copy(), self._greys[flatness]
+        self._outside = None if segments.inside.all() else ~segments.inside
+
+    def frames(self, masks: HostArray) -> Iterator[HostArray]:
+        """A frame for each mask, (k, segments) in radians. All are checked before any is made."""
+        return map(self._frame, self._segments.to_grid(_fractions(masks)))
+
+    def _frame(self, grid: HostArray) -> HostArray:
+        segments, frame = self._segments, self._background.copy()
+        pupil, rows = frame[segments.box], segments.row_of_pixel
+        lines = grid if self._flatness is not None else self._greys.take(grid)
+        if lines.shape[1] != pupil.shape[1]:
+            lines = lines.take(segments.column_of_pixel, axis=1)
+        if self._flatness is None:
+            pupil[:] = lines.take(rows, axis=0)
+        else:
+            from .kernel import add_and_look_up  # Numba is slow to load, and needed only here
+
+            add_and_look_up(lines, rows, self._flatness, self._greys, pupil)
+        if self._outside is not None:
+            np.copyto(pupil, self._background[segments.box], where=self._outside)
+        return frame
+
+
+def _fractions(phases: HostArray) -> HostArray:
+    low, high = phases.min(), phases.max()
+    if not (np.isfinite(low) and np.isfinite(high)):
+        raise InputError("A mask holds NaN or infinity, and was not shown. Give finite phases.")
+    if max(-low, high) > 1000:  # beyond this, the products below lose bits or overflow
+        phases = phases.astype(float) % (2 * np.pi)
+    fractions = np.empty(phases.shape, np.int32)
+    np.multiply(phases, _TURN / (2 * np.pi), out=fractions, casting="unsafe")
+    return np.bitwise_and(fractions, _TURN - 1, dtype=np.uint16, casting="unsafe")
+
+
+def _flatness(path: Path, shape: tuple[int, int]) -> HostArray:
+    phases = read_phases(path)
+    if phases.shape != shape:
+        raise InputError(
+            f"The flatness map {path} is {size_of(phases.shape)}, but the SLM is "
+            f"{size_of(shape)}. Give the map that was made for this panel."
+        )
+    return phases
+
+
+def _grey_curve(path: Path | None, levels: int) -> tuple[HostArray, HostArray]:
+    """The grey levels that may be used, and the phase of each."""
+    if path is None:
+        return np.arange(levels), np.arange(levels) * (2 * np.pi / levels)
+    table = read_table(path)
+    if table.shape == (levels, 1):
+        table = np.column_stack([np.arange(levels), table])
+    if table.shape[1] != 2:
+        raise InputError(
+            f"The grey table {path} has {len(table)} rows of {table.shape[1]}. Give two columns, "
+            f"grey level and phase, or one phase for each of the {levels} levels."
+        )
+    if (table[:, 0] % 1).any():  # grey levels are whole, so these are the phases
+        table = table[:, ::-1]
+    greys, phases = np.unique(table, axis=0).T
+    if greys[0] < 0 or greys[-1] >= levels or (greys % 1).any() or not np.diff(greys).all():
+        raise InputError(
+            f"The grey levels in {path} do not fit this SLM. Give whole grey levels from 0 to "
+            f"{levels - 1} in the first column, each once, and the phase in the second."
+        )
+    if not np.pi <= (span := np.ptp(phases)) <= 10 * np.pi:
+        raise InputError(
+            f"The phases in {path} span {span:g}, where about 6.28 is usual. Give them in radians."
+        )
+    if (np.abs(np.diff(phases)) > 1.5 * np.pi).any() and len(greys) > 8:
+        phases = np.unwrap(phases)  # measured modulo a turn
+    every = np.arange(int(greys[0]), int(greys[-1]) + 1)
+    return every, np.interp(every, greys, phases)
+
+
+def _grey_for_each_phase(greys: HostArray, phases: HostArray) -> HostArray:
+    """The nearest on the circle, from the first turn of the curve, so that a ramp stays a ramp."""
+    first_turn = np.abs(phases - phases[0]) < 2 * np.pi
+    greys, phases = greys[first_turn], phases[first_turn] % (2 * np.pi)
+    order = np.argsort(phases)
+    circle = np.concatenate([phases[order] + turn for turn in (-2 * np.pi, 0, 2 * np.pi)])
+    wanted = np.arange(_TURN) * (2 * np.pi / _TURN)
+    nearest = np.searchsorted((circle[1:] + circle[:-1]) / 2, wanted) % len(order)
+    return np.asarray(greys[order][nearest], np.min_scalar_type(greys.max()))

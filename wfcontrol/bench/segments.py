@@ -1,0 +1,71 @@
+"""How a grid of segments lies on the pupil region of an SLM."""
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..devices import SLM
+from ..errors import InputError
+from ..units import Extent, Point, size_of
+
+_USUAL_SIDE = 32
+
+
+class Segments:
+    """Segments differ by at most a pixel in size. Those that miss a round pupil are left out."""
+
+    def __init__(self, slm: SLM, grid: Extent | None) -> None:
+        self._panel = slm.shape
+        self.box = _pupil_box(slm)
+        height, width = (side.stop - side.start for side in self.box)
+        self.grid = grid = grid or Extent(min(_USUAL_SIDE, width), min(_USUAL_SIDE, height))
+        if not (0 < grid.width <= width and 0 < grid.height <= height):
+            raise InputError(
+                f"{grid} segments do not fit on the {width}x{height} pixels of the SLM's pupil. "
+                f"Use from 1x1 to {width}x{height}."
+            )
+        self.row_of_pixel = np.arange(height) * grid.height // height
+        self.column_of_pixel = np.arange(width) * grid.width // width
+        self.inside = np.ones((height, width), bool)
+        if slm.settings.pupil == "disc":
+            y, x = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
+            self.inside = np.hypot(y[:, None], x) <= 1
+        self._used = np.unique(self._cells()[self.inside])
+        self.count = len(self._used)
+
+    def to_grid(self, masks: HostArray) -> HostArray:
+        """(..., count) to (..., rows, columns), with zeros for the segments left out."""
+        shape = (*masks.shape[:-1], *self.grid.shape)
+        if self.count == self.grid.width * self.grid.height:
+            return masks.reshape(shape)
+        grids = np.zeros(shape, masks.dtype)
+        grids.reshape(*masks.shape[:-1], -1)[..., self._used] = masks
+        return grids
+
+    def from_grid(self, grid: HostArray) -> HostArray:
+        return np.asarray(grid.ravel()[self._used])
+
+    def pixel_map(self) -> HostArray:
+        """The segment of each pixel of the panel; -1 outside the pupil."""
+        labels = np.full(self._panel, -1)
+        labels[self.box] = np.where(self.inside, np.searchsorted(self._used, self._cells()), -1)
+        return labels
+
+    def _cells(self) -> HostArray:
+        return np.asarray(self.row_of_pixel[:, None] * self.grid.width + self.column_of_pixel)
+
+
+def _pupil_box(slm: SLM) -> tuple[slice, slice]:
+    (height, width), settings = slm.shape, slm.settings
+    side = min(height, width)
+    whole = Extent(side, side) if settings.pupil == "disc" else Extent(width, height)
+    size, centre = (
+        settings.pupil_size or whole,
+        settings.pupil_centre or Point(width // 2, height // 2),
+    )
+    left, top = centre.x - size.width // 2, centre.y - size.height // 2
+    if not (0 <= left <= width - size.width and 0 <= top <= height - size.height):
+        raise InputError(
+            f"A pupil of {size} around {centre} leaves the {size_of(slm.shape)} panel. "
+            "Change slm.pupil_size or slm.pupil_centre."
+        )
+    return slice(top, top + size.height), slice(left, left + size.width)

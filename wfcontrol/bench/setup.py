@@ -1,0 +1,188 @@
+"""Setup files: one table for each device, checked in full before any device is opened."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import Field, ValidationError
+
+from ..devices import DMD, SLM, Camera, Detector, Device, Mirror, Shutter, Stage, Twin
+from ..devices.device import Table
+from ..errors import InputError, unknown
+from ..files import read_text
+from ..units import Length
+
+FORMAT = 1
+
+# In the order of opening: a twin's light path joins what shapes the light to what sees it.
+_CONTRACTS: dict[str, type[Device]] = {
+    "shutter": Shutter,
+    "slm": SLM,
+    "dmd": DMD,
+    "mirror": Mirror,
+    "stage": Stage,
+    "medium": Twin,
+    "camera": Camera,
+    "detector": Detector,
+}
+_T = TypeVar("_T", bound=Table)
+
+
+class Optics(Table):
+    wavelength: Length | None = Field(default=None, gt=0)
+    na: float | None = Field(default=None, gt=0)
+
+
+class Options(Table):
+    realtime: bool = False
+
+
+@dataclass(frozen=True)
+class Part:
+    driver: str
+    kind: type[Device]
+    settings: Device.Settings
+
+
+@dataclass(frozen=True)
+class Setup:
+    optics: Optics
+    options: Options
+    parts: dict[str, Part]
+
+    def as_used(self) -> dict[str, Any]:
+        """Plain data with every default spelt out, which `load_setup` takes back."""
+        return {
+            "format": FORMAT,
+            "optics": self.optics.model_dump(mode="json"),
+            "bench": self.options.model_dump(mode="json"),
+        } | {
+            role: {"driver": part.driver} | part.settings.model_dump(mode="json")
+            for role, part in self.parts.items()
+        }
+
+
+def built_in_setups() -> dict[str, str]:
+    """The text of each, by name."""
+    files = sorted(resources.files("wfcontrol_setups").iterdir(), key=str)
+    return {f.name[:-5]: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+
+
+def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Setup:
+    """From a built-in name, a TOML file or its tables, with `table.key=value` overrides."""
+    document, folder = (source, Path()) if isinstance(source, Mapping) else _read(source)
+    tables = _lower_keys(document)
+    if (version := str(tables.pop("format", FORMAT))) != str(FORMAT):
+        raise InputError(
+            f"The setup has format {version}, and this wfcontrol reads format {FORMAT}. "
+            "Upgrade wfcontrol."
+        )
+    for name, table in tables.items():
+        if not isinstance(table, Mapping):
+            raise InputError(
+                f"{name!r} is not in a table. Put it under a heading such as [camera]."
+            )
+        tables[name] = _lower_keys(table)
+    typed = set()
+    for override in overrides:
+        name, key, value = _parse_override(override)
+        tables.setdefault(name, {})[key] = value
+        typed.add((name, key))
+    for name in tables:
+        if name not in (known := [*_CONTRACTS, "optics", "bench"]):
+            raise unknown("table", name, known)
+
+    parts = {}
+    for role in filter(tables.__contains__, _CONTRACTS):
+        driver, kind = _find_driver(role, tables[role])
+        settings = _validate(role, kind.Settings, tables[role], also=["driver"])
+        # A path in a file starts from that file; a typed one from the working folder.
+        paths = {
+            key: ((Path() if (role, key) in typed else folder) / value.expanduser()).absolute()
+            for key, value in settings
+            if isinstance(value, Path)
+        }
+        parts[role] = Part(driver, kind, settings.model_copy(update=paths))
+    optics = _validate("optics", Optics, tables.get("optics", {}))
+    return Setup(optics, _validate("bench", Options, tables.get("bench", {})), parts)
+
+
+def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:
+    built_in, path = built_in_setups(), Path(source)
+    if source in built_in:
+        return tomllib.loads(built_in[str(source)]), Path()
+    if not path.exists() and not path.suffix and path.name == str(source):
+        raise unknown("setup", str(source), built_in)
+    text = read_text(path)
+    try:
+        return tomllib.loads(text), path.parent
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text and quantities in straight quotes, "
+            """as in exposure = "10 ms", and a Windows path in single ones: 'C:\\lab\\slm.csv'."""
+        ) from error
+
+
+def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    lowered = {}
+    for key, value in table.items():
+        if (name := key.strip().lower()) in lowered:
+            raise InputError(f"The setup gives {name!r} twice. Remove one.")
+        lowered[name] = value
+    return lowered
+
+
+def _parse_override(override: str) -> tuple[str, str, Any]:
+    place, equals, text = (part.strip() for part in override.partition("="))
+    table, _, key = place.lower().partition(".")
+    if not (table and key and equals and text):
+        raise InputError(f"Cannot set {override!r}. Write table.key=value, as camera.exposure=2ms.")
+    if text.startswith("[") and text.endswith("]"):
+        return table, key, [item.strip(" \"'") for item in text[1:-1].split(",")]
+    return table, key, text.strip("\"'")
+
+
+def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]]:
+    drivers = metadata.entry_points(group="wfcontrol.devices")
+    if "driver" not in table:
+        raise InputError(
+            f'[{role}] names no driver. Add driver = "NAME", '
+            f"with one of: {', '.join(sorted(drivers.names))}."
+        )
+    name = str(table["driver"]).strip().lower()
+    if name not in drivers.names:
+        raise unknown(f"{role} driver", name, drivers.names)
+    try:
+        kind = drivers[name].load()
+    except ImportError as error:
+        raise InputError(
+            f"The driver {name!r} cannot load: {error}. Install that first."
+        ) from error
+    if not issubclass(kind, _CONTRACTS[role]):
+        raise InputError(f"{name!r} does not drive a {role}. Name another driver in [{role}].")
+    return name, kind
+
+
+def _validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterable[str] = ()) -> _T:
+    known = [*model.model_fields, *also]
+    for key in table:
+        if key not in known:
+            raise unknown(f"[{name}] key", key, known)
+    # TOML has no empty value, so the word "none" stands for one.
+    values = {
+        key: None if str(value).lower() == "none" else value
+        for key, value in table.items()
+        if key in model.model_fields
+    }
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        place = ".".join([name, *map(str, error["loc"][:1])])
+        if error["type"] == "missing" and len(error["loc"]) == 1:
+            raise InputError(f"{place} is missing. Add it to [{name}].") from None
+        reason = error.get("ctx", {}).get("error") or f"{error['msg']}, not {error['input']!r}."
+        raise InputError(f"{place}: {reason}") from None

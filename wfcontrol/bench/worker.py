@@ -1,0 +1,93 @@
+"""The one thread that talks to a bench's devices, watched by the thread that waits for it.
+
+Vendor libraries often insist on one thread, and can hang. From here a hung call ends in a message,
+and Ctrl-C never lands in the middle of a command.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any, TypeVar, TypeVarTuple
+
+from ..clock import Clock
+from ..errors import Cancelled, DeviceError, WfcontrolError
+
+_T = TypeVar("_T")
+_Arguments = TypeVarTuple("_Arguments")
+_GLANCE = 0.05  # seconds between looks at a running job
+_GRACE = 2.0  # seconds that a driver has to return after a cancel
+
+
+class Worker:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
+        self._call: tuple[str, float, float] | None = None
+        self._abandoned: Future[Any] | None = None
+        # A daemon, unlike an executor's thread, cannot keep a hung program from ending.
+        Thread(target=self._serve, name="wfcontrol devices", daemon=True).start()
+
+    def run(self, job: Callable[[], _T]) -> _T:
+        """Run `job` on the devices' thread, and wait for it."""
+        if self._abandoned and not self._abandoned.done():
+            raise DeviceError("A device still hangs. Restart it, and open the bench again.")
+        future: Future[_T] = Future()
+        self._jobs.put((job, future))
+        while not future.done():
+            try:
+                wait([future], _GLANCE)
+                self._watch(future)
+            except KeyboardInterrupt:
+                self._clock.cancelled = True
+        return future.result()
+
+    def call(
+        self,
+        role: str,
+        timeout: float,
+        method: Callable[[*_Arguments], _T],
+        *arguments: *_Arguments,
+    ) -> _T:
+        """Within a job: one call to a driver, under a deadline."""
+        self._call = (role, timeout, time.monotonic())
+        try:
+            return method(*arguments)
+        except WfcontrolError:
+            raise
+        except Exception as error:
+            raise DeviceError(
+                f"The {role} failed ({type(error).__name__}: {error}). Check its power and cable."
+            ) from error
+        finally:
+            self._call = None
+
+    def stop(self) -> None:
+        self._jobs.put(None)
+
+    def _watch(self, future: Future[Any]) -> None:
+        if (call := self._call) is None:
+            return
+        role, timeout, began = call
+        waited, cancelled = time.monotonic() - began, self._clock.cancelled
+        if waited > (min(timeout, _GRACE) if cancelled else timeout):
+            # Should the call ever return, its job ends at the next wait.
+            self._abandoned, self._clock.cancelled = future, True
+            if cancelled:
+                raise Cancelled(f"The run was stopped while the {role} was not answering.")
+            raise no_answer(role, timeout)
+
+    def _serve(self) -> None:
+        for job, future in iter(self._jobs.get, None):
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+
+
+def no_answer(role: str, timeout: float) -> DeviceError:
+    return DeviceError(
+        f"The {role} did not answer within {timeout:g} s. "
+        f"Check its power and cable, or raise {role}.timeout."
+    )
