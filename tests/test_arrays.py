@@ -1,0 +1,77 @@
+"""One code for CPU and GPU: the same results on another device, with few transfers."""
+
+import sys
+from collections import Counter
+from types import SimpleNamespace
+
+import array_api_strict
+import numpy as np
+import pytest
+from test_shaping import drive, light, medium
+
+from wfcontrol.arrays import Backend, choose_backend
+from wfcontrol.bench.metrics import Target, disc
+from wfcontrol.errors import InputError
+from wfcontrol.procedures import focus
+from wfcontrol.shaping import make_shaper
+from wfcontrol.shaping.fit import Fit
+from wfcontrol.units import Point
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts transfers, and the conversions to scalars that would stall a GPU unseen."""
+    counter = Counter()
+
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counted(*arguments, **options):
+            counter[name] += 1
+            return original(*arguments, **options)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    for name in ("__float__", "__bool__", "__int__", "__complex__", "__index__"):
+        count(type(array_api_strict.zeros(1)), name)
+    count(Backend, "download")
+    count(Fit, "solve")
+    return counter
+
+
+def test_the_fit_downloads_once_a_round(backend, calls):
+    t = medium(100, 0)
+    best = drive(make_shaper(segments=100, device=backend), lambda masks: light(masks, t))
+    assert light(best, t) > 0.98 * abs(t).sum() ** 2
+    assert calls["solve"] > 5
+    assert calls == {"solve": calls["solve"], "download": calls["solve"]}
+
+
+def test_frame_metrics_download_once_a_frame(backend, calls):
+    frame = np.random.default_rng(0).integers(0, 2**16, (20, 30), np.uint16)
+    pixels = disc(frame.shape, Point(21, 6), 2.5)
+    assert pixels.sum() == 21 and pixels[6, 23]
+    assert Target(pixels, backend).measure(frame) == (frame[pixels].sum(), frame[pixels].max())
+    assert calls == {"download": 1}
+
+
+def test_a_whole_run_on_another_device(backend, twin):
+    run = focus(twin(ideal=True), segments=(12, 12), radius=1, device=backend)
+    assert run.summary["truth"]["fraction_of_optimum"] > 0.9
+
+
+def test_cupy_without_a_card(monkeypatch):
+    def no_card(*arguments, **options):
+        raise RuntimeError("cudaErrorNoDevice")
+
+    monkeypatch.setitem(sys.modules, "cupy", SimpleNamespace(ones=no_card))
+    assert choose_backend("auto").name == "cpu"
+    with pytest.raises(InputError, match=r"no working GPU \(cudaErrorNoDevice\)"):
+        choose_backend("gpu")
+
+
+def test_no_cupy(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert choose_backend("auto").name == "cpu"
+    with pytest.raises(InputError, match="pip install"):
+        choose_backend("gpu")

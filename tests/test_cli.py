@@ -1,0 +1,95 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from wfcontrol.cli import main
+from wfcontrol.runs import load_run
+
+FOCUS = ["focus", "sim-scattering", "--set", "slm.size=32x32", "--segments", "8x8"]
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["wfcontrol", *arguments])
+        monkeypatch.setattr(signal, "signal", lambda *arguments: None)
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_the_demo_ends_with_the_path_of_its_report(cli):
+    status, out, err = cli("demo")
+    report = Path(out.splitlines()[-1])
+    assert status == 0 and report.is_file() and "enhancement" in err
+    assert load_run(report).summary["truth"]["fraction_of_optimum"] > 0.95
+
+
+def test_json_then_report_then_show(cli):
+    status, out, _ = cli(*FOCUS, "--budget", "200", "--target", "20,30", "--out", "a b", "--json")
+    result = json.loads(out)
+    assert status == 0 and out.count("\n") == 1
+    assert result["measurements"] == 200 and result["enhancement"] > 25 and result["seconds"] > 0
+    Path(result["run"], "report.html").unlink()
+    assert Path(cli("report", "a b")[1].strip()).is_file()
+    assert cli("show", "a b")[:2] == (0, "The SLM shows the mask of 8x8 segments.\n")
+
+
+def test_a_printed_setup_runs(cli):
+    assert cli("setups")[1].startswith("sim-scattering ")
+    Path("mine.toml").write_text(cli("setups", "sim-scattering")[1])
+    assert cli("focus", "mine.toml", "--segments", "4x4", "--sensor", "detector")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "cause"),
+    [
+        ([*FOCUS, "--set", "camera.exposure=5"], 2, "has no unit"),
+        ([*FOCUS, "--target", "64,0"], 2, "off the 64x64 sensor"),
+        ([*FOCUS, "--segments", "64"], 2, "WIDTHxHEIGHT"),
+        ([*FOCUS, "--device", "tpu"], 2, "Unknown device"),
+        (["focus", "absent.toml"], 2, "Cannot read absent.toml"),
+        (["show", "nan.npy", "--setup", "sim-scattering"], 2, "NaN"),
+        (["setups", "sim-scatter"], 2, "Did you mean"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, arguments, status, cause):
+    np.save("nan.npy", [[np.nan]])
+    code, out, err = cli(*arguments)
+    assert (code, out) == (status, "") and cause in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize("fault", ["medium.brightness=0/s", "medium.decorrelation=10ms"])
+def test_no_focus_is_a_failure(cli, fault):
+    status, out, _ = cli(*FOCUS, "--set", fault)
+    assert (status, out) == (1, "")
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "wfcontrol", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "focus" in result.stdout and "typer" in result.stderr
+    assert "numpy" not in result.stderr and "pydantic" not in result.stderr
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot send these signals to a child")
+def test_a_signal_stops_a_real_time_run_and_saves_it():
+    options = ["--set", "bench.realtime=true", "--out", "run"]
+    command = [sys.executable, "-m", "wfcontrol", *FOCUS, *options]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        journal = Path("run/journal.jsonl")
+        while process.poll() is None and not (journal.exists() and "append" in journal.read_text()):
+            time.sleep(0.05)
+        process.terminate()
+        err = process.communicate()[1]
+    assert process.returncode == 130 and "Traceback" not in err
+    assert load_run("run").summary["reason"] == "The run was stopped."

@@ -1,0 +1,54 @@
+"""The pieces of a report. Every text is escaped here, and nowhere else."""
+
+import base64
+import io
+from collections.abc import Mapping
+from html import escape
+
+from matplotlib.figure import Figure
+
+from ..runs import Run
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2330; max-width: 960px; margin: 2em auto;
+       padding: 0 1em }
+h1 { margin-bottom: .3em } img { max-width: 100% } summary { cursor: pointer; font-weight: 600 }
+.verdict { padding: .7em 1em; border-left: 4px solid #1a7f4b; background: #eaf6ef }
+.verdict.doubt { border-color: #b3261e; background: #fcecea }
+table { border-collapse: collapse; margin: 1em 0 }
+th, td { text-align: left; vertical-align: top; padding: .25em 2em .25em 0;
+         border-bottom: 1px solid #e3e6ec; overflow-wrap: anywhere }
+th { font-weight: 500; color: #5a6275; white-space: nowrap }
+"""
+
+
+def page(run: Run, title: str, verdict: str, *sections: str) -> str:
+    setup = {
+        f"{name}.{key}": value
+        for name, settings in run.header["setup"].items()
+        if isinstance(settings, dict)
+        for key, value in settings.items()
+        if value is not None
+    }
+    origin = {key: run.header[key] for key in ("started", "seed")} | run.header["versions"]
+    return f"""<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>{escape(title)}: {escape(run.folder.name)}</title><style>{_STYLE}</style>
+<h1>{escape(title)}</h1>
+<p class="verdict{"" if run.summary["trusted"] else " doubt"}">{escape(verdict)}</p>
+{"".join(sections)}
+<details><summary>The setup as used</summary>{table(origin | setup)}</details>
+</html>
+"""
+
+
+def table(rows: Mapping[str, object]) -> str:
+    cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows.items())
+    return f"<table>{''.join(cells)}</table>"
+
+
+def picture(figure: Figure, description: str) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
+    data = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
