@@ -1,0 +1,41 @@
+"""What the benchmarks share."""
+
+import tempfile
+import time
+
+import numpy as np
+
+from wfcontrol.bench import open_bench
+from wfcontrol.procedures import focus
+
+
+def gaussian_medium(segments, rng):
+    """One row of a transmission matrix, with a mean speckle of 1."""
+    t = rng.normal(size=segments) + 1j * rng.normal(size=segments)
+    return (t / np.linalg.norm(t)).astype(np.complex64)
+
+
+def light(masks, t):
+    masks = np.asarray(masks, np.float32)
+    return (abs((np.cos(masks) + 1j * np.sin(masks)) @ t) ** 2).astype(float)
+
+
+def fraction(mask, t):
+    return light(mask, t) / abs(t).sum() ** 2
+
+
+def focus_twin(overrides, seed=0, **options):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        open_bench("sim-scattering", overrides, seed=seed) as bench,
+    ):
+        return focus(bench, out=folder, **options)
+
+
+def median_seconds(work, repeats):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
