@@ -1,0 +1,50 @@
+"""Run wfcontrol from a fresh clone, with only Python and pip.
+
+    python run.py demo    or any other wfcontrol command
+    python run.py test    the tests; further arguments go to pytest
+
+The first call makes a virtual environment in .venv, or where WFCONTROL_VENV says.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+
+
+def prepare(extras: str) -> Path:
+    """The environment's Python, with the project installed as pyproject.toml now stands."""
+    folder = Path(os.environ.get("WFCONTROL_VENV", ROOT / ".venv"))
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    stamp, wanted = folder / f"installed{extras}", (ROOT / "pyproject.toml").read_bytes()
+    if not stamp.exists() or stamp.read_bytes() != wanted:
+        print(f"Installing wfcontrol in {folder} ...", file=sys.stderr)
+        if not python.exists():
+            subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        install = ["-m", "pip", "install", "--quiet", "--editable", f".{extras}"]
+        subprocess.run([python, *install], check=True, cwd=ROOT, stdout=sys.stderr)
+        stamp.write_bytes(wanted)
+    return python
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036 - this script is what an old Python meets first
+        sys.exit("wfcontrol needs Python 3.11 or newer. Run this script with one.")
+    try:
+        if arguments[:1] == ["test"]:
+            child = subprocess.Popen([prepare("[dev]"), "-m", "pytest", *arguments[1:]], cwd=ROOT)
+        else:
+            child = subprocess.Popen([prepare(""), "-m", "wfcontrol", *arguments])
+    except subprocess.CalledProcessError:
+        sys.exit("The installation failed. The lines above say why.")
+    while True:
+        try:
+            return child.wait()
+        except KeyboardInterrupt:
+            continue  # the child has it too, and needs time to save its run
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
