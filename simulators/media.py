@@ -107,13 +107,13 @@ class MeasuredMedium(Medium):
 
 
 def _read_matrix(path: Path) -> HostArray:
-    matrix = read_array(path)
+    matrix = stored = read_array(path)
     if matrix.ndim == 2 and all(math.isqrt(count) ** 2 == count for count in matrix.shape):
         outputs, inputs = map(math.isqrt, matrix.shape)
         matrix = matrix.reshape(outputs, outputs, inputs, inputs)
     if matrix.ndim != 4 or matrix.dtype.kind != "c" or not matrix.any():
         raise InputError(
-            f"{path} holds {matrix.dtype} of shape {matrix.shape}. Give complex amplitudes, "
+            f"{path} holds {matrix.dtype} of shape {stored.shape}. Give complex amplitudes, "
             "not all zero, as (output y, output x, input y, input x), "
             "or as (outputs, inputs) of square grids."
         )

@@ -9,9 +9,9 @@ import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLES = {
-    f"{page.stem}-{index}": code
+    page.stem: "".join(blocks)
     for page in sorted(DOCS.glob("*.md"))
-    for index, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
 
 

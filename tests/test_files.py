@@ -17,6 +17,7 @@ FILE = Path("table.csv")
         "grey,phase\r\n0,0.5\r\n\r\n255,6.25\r\n,\r\n",
         "Messung 2026, 532 nm, 1 \N{MICRO SIGN}W\ngrey;phase\n0;0,5\n255;6,25\n;\n",
         "note,grey,phase\nfirst,0,0.5,ok\n,255,6.25",
+        "0 0,5\n255 6,25",
         "0\t0,5\n255\t6,25\n",
         "# a comment, 1\n  0   0.5\n255   6.25  # and another",
         '"grey","phase"\r"0","0,5"\r"255","6,25"',

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +77,31 @@ def test_a_fault_is_named_before_the_budget_is_spent(twin, fault, name, sensor, 
         focus(twin(fault, seed=seed), segments=(8, 8), sensor=sensor, out="run")
     summary = load_run("run").summary
     assert not summary["trusted"] and summary["measurements"] == 0 and "enhancement" not in summary
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_drift_does_not_pass_for_a_focus(twin, seed):
+    bench = twin("slm.stroke=0rad", "medium.decorrelation=5s", seed=seed)
+    with suppress(SignalError):
+        focus(bench, segments=(4, 4), sensor="detector", out="run")
+    assert not load_run("run").summary["trusted"]
+
+
+@pytest.mark.parametrize("sensor", ["camera", "detector"])
+def test_a_blocked_beam_is_named_without_a_shutter(twin, sensor):
+    bench = twin("medium.brightness=0/s")
+    del bench.devices["shutter"]
+    with suppress(SignalError):
+        focus(bench, segments=(4, 4), sensor=sensor, out="run")
+    assert "beam is blocked" in load_run("run").summary["reason"]
+
+
+def test_a_constant_reading_is_a_dead_slm(twin):
+    bench = twin()
+    del bench.devices["shutter"]
+    bench.devices["detector"]._read = lambda: 1.1
+    with pytest.raises(SignalError, match="SLM is dead"):
+        focus(bench, segments=(8, 8), sensor="detector")
 
 
 def test_a_medium_that_drifts_too_fast_is_not_trusted(twin):

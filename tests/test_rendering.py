@@ -51,6 +51,11 @@ def test_a_short_curve_gives_the_nearest_phase_that_it_has(twin):
     assert frame.tolist() == [[255, 0]]
 
 
+def test_a_wrapped_table_of_few_rows(twin):
+    np.savetxt("grey.txt", [[0, 0], [64, 1.57], [128, 3.14], [192, -1.57], [255, -0.02]])
+    assert shown(twin("slm.grey_table=grey.txt"), [[1.25 * np.pi]])[0, 0] == 160
+
+
 def test_the_columns_of_a_grey_table_may_be_swapped(twin):
     np.savetxt("grey.txt", [[0, 0], [np.pi, 200], [6.2, 255]])
     assert shown(twin("slm.grey_table=grey.txt"), [[np.pi]])[0, 0] == 200

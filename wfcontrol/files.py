@@ -3,10 +3,12 @@
 import codecs
 import csv
 import math
+import re
 import unicodedata
 from collections import Counter
 from itertools import dropwhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +48,8 @@ def read_table(path: Path) -> NDArray[np.float64]:
     last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "")
     # A comma separates only where nothing else could; elsewhere it marks decimals.
     separator = next((mark for mark in ";\t|," if mark in last.strip()), " ")
+    if separator == "," and re.search(r"\d +[-+]?\d", last):
+        separator = " "
     rows = {}
     for index, line in enumerate(lines):
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
@@ -65,7 +69,7 @@ def read_table(path: Path) -> NDArray[np.float64]:
     return np.array([list(row.values()) for row in body.values()])
 
 
-def read_array(path: Path) -> NDArray[np.inexact]:
+def read_array(path: Path) -> NDArray[Any]:
     """Finite numbers from a .npy file."""
     try:
         with path.open("rb") as file:
@@ -74,18 +78,20 @@ def read_array(path: Path) -> NDArray[np.inexact]:
         raise _unreadable(path, error) from error
     except (ValueError, EOFError) as error:
         raise InputError(f"{path} is not a whole .npy file. Save it with numpy.save.") from error
-    if array.dtype.kind not in "iufc" or not array.size or not np.isfinite(array).all():
-        raise InputError(f"{path} is empty, or holds NaN or infinity. Give finite numbers only.")
-    return array.astype(np.result_type(array, np.float32).newbyteorder("="))
+    if array.dtype.kind not in "iufc" or not array.size:
+        raise InputError(f"{path} holds {array.size} values of type {array.dtype}. Give numbers.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{path} holds NaN or infinity. Give finite numbers only.")
+    return array.astype(array.dtype.newbyteorder("="))
 
 
 def read_phases(path: Path) -> NDArray[np.inexact]:
     """A map in radians: from a .npy file, or from an image whose grey range spans one wave."""
     phases = read_array(path) if path.suffix.lower() == ".npy" else _read_phase_image(path)
-    if phases.ndim != 2 or phases.dtype.kind == "c":
+    if phases.ndim != 2 or phases.dtype.kind not in "if":
         raise InputError(
             f"{path} holds {phases.dtype} of shape {phases.shape}. "
-            "Give rows and columns of real phases, in radians."
+            "Give rows and columns of radians; save grey levels as an image."
         )
     return phases
 

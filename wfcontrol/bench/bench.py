@@ -51,8 +51,7 @@ class Bench:
             lambda: self.worker.call(role, part.settings.timeout, part.kind, part.settings, wiring)
         )
 
-    def _close(self, role: str) -> None:
-        device = self.devices[role]
+    def _close(self, device: Device) -> None:
         self.clock.cancelled = False
         self.worker.run(lambda: self.call(device, device.close))
 
@@ -68,7 +67,7 @@ def open_bench(
         try:
             for role in bench.setup.parts:
                 bench._open(role)
-                devices.callback(bench._close, role)
+                devices.callback(bench._close, bench.devices[role])
             yield bench
         except BaseException:
             with suppress(WfcontrolError):  # a failure to close must not hide the first one

@@ -129,8 +129,8 @@ class Meter:
     def _back_off(self, saturated: Frame) -> None:
         if self.exposure <= self._sensor.exposure_range[0]:
             raise SignalError(
-                f"The {self._sensor.role} saturates, and its exposure can go no shorter. "
-                "Dim the light with a filter, or raise its range."
+                f"The {self._sensor.role} saturates, and wfcontrol cannot expose it any less. "
+                "Dim the light with a filter, or lower the sensor's gain or integration time."
             )
         self._expose(min(self.exposure, saturated.exposure) / 4)
 

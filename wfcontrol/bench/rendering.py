@@ -91,14 +91,16 @@ def _grey_curve(path: Path | None, levels: int) -> tuple[HostArray, HostArray]:
     if greys[0] < 0 or greys[-1] >= levels or (greys % 1).any() or not np.diff(greys).all():
         raise InputError(
             f"The grey levels in {path} do not fit this SLM. Give whole grey levels from 0 to "
-            f"{levels - 1} in the first column, each once, and the phase in the second."
+            f"{levels - 1} in the first column, each once, and the phase in the second. "
+            "A single column needs decimal points, not commas."
         )
+    if np.diff(phases).min(initial=0) < 0 < np.diff(phases).max() and np.ptp(phases) < 7:
+        phases = np.unwrap(phases)  # it turns back, so it may have been measured modulo a turn
     if not np.pi <= (span := np.ptp(phases)) <= 10 * np.pi:
         raise InputError(
-            f"The phases in {path} span {span:g}, where about 6.28 is usual. Give them in radians."
+            f"The phases in {path} span {span:g}. Give them in radians, from an SLM that reaches "
+            "between half a wave and five waves (3.14 to 31.4)."
         )
-    if (np.abs(np.diff(phases)) > 1.5 * np.pi).any() and len(greys) > 8:
-        phases = np.unwrap(phases)  # measured modulo a turn
     every = np.arange(int(greys[0]), int(greys[-1]) + 1)
     return every, np.interp(every, greys, phases)
 

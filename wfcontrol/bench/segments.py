@@ -21,7 +21,7 @@ class Segments:
         if not (0 < grid.width <= width and 0 < grid.height <= height):
             raise InputError(
                 f"{grid} segments do not fit on the {width}x{height} pixels of the SLM's pupil. "
-                f"Use from 1x1 to {width}x{height}."
+                f"Use at most {width}x{height}."
             )
         self.row_of_pixel = np.arange(height) * grid.height // height
         self.column_of_pixel = np.arange(width) * grid.width // width

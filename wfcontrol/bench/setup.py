@@ -87,7 +87,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
             )
         tables[name] = _lower_keys(table)
     typed = set()
-    for override in overrides:
+    for override in [overrides] if isinstance(overrides, str) else overrides:
         name, key, value = _parse_override(override)
         tables.setdefault(name, {})[key] = value
         typed.add((name, key))
@@ -157,11 +157,12 @@ def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]
         raise unknown(f"{role} driver", name, drivers.names)
     try:
         kind = drivers[name].load()
-    except ImportError as error:
+    except Exception as error:
         raise InputError(
-            f"The driver {name!r} cannot load: {error}. Install that first."
+            f"The driver {name!r} cannot load ({type(error).__name__}: {error}). "
+            f"Install what it lacks, or repair {drivers[name].value}."
         ) from error
-    if not issubclass(kind, _CONTRACTS[role]):
+    if not (isinstance(kind, type) and issubclass(kind, _CONTRACTS[role])):
         raise InputError(f"{name!r} does not drive a {role}. Name another driver in [{role}].")
     return name, kind
 

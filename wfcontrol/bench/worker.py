@@ -58,7 +58,8 @@ class Worker:
             raise
         except Exception as error:
             raise DeviceError(
-                f"The {role} failed ({type(error).__name__}: {error}). Check its power and cable."
+                f"The {role} failed ({type(error).__name__}: {error}). "
+                "Check it, its cable and its driver."
             ) from error
         finally:
             self._call = None

@@ -8,7 +8,9 @@ from .commands import app
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # ends a run as Ctrl-C does
+    for name in ("SIGTERM", "SIGHUP"):  # these end a run as Ctrl-C does, unless nohup says not
+        if hasattr(signal, name) and signal.getsignal(signal.Signals[name]) is signal.SIG_DFL:
+            signal.signal(signal.Signals[name], signal.default_int_handler)
     try:
         app(prog_name="wfcontrol")
     except (WfcontrolError, OSError) as error:

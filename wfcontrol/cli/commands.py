@@ -121,7 +121,7 @@ def show(
     from ..runs import load_run
     from ..units import size_of
 
-    if source.suffix.lower() == ".npy":
+    if source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff"):
         mask, used = read_phases(source), None
     else:
         run = load_run(source)
@@ -129,7 +129,7 @@ def show(
             raise InputError(f"The run in {source} ended before it had a mask. Choose another run.")
         mask, used = run.result["mask"], run.header["setup"]
     if not (chosen := setup or used):
-        raise InputError("A .npy file does not say which bench it is for. Add --setup.")
+        raise InputError("A mask file does not say which bench it is for. Add --setup.")
     with open_bench(chosen, overrides or ()) as bench:
         procedures.show(bench, mask)
     print(f"The SLM shows the mask of {size_of(mask.shape)} segments.")

@@ -57,7 +57,8 @@ def focus(
     A run that fails or is stopped is saved as far as it got, and then its error is raised.
     """
     backend = choose_backend(device)
-    layout = Segments(bench.require("slm", SLM), segments and Extent(*_pair(segments, least=1)))
+    grid = None if segments is None else Extent(*_pair(segments, least=1))
+    layout = Segments(bench.require("slm", SLM), grid)
     aim = _aim(bench, sensor, targets, radius)
     shaper = make_shaper(
         method,
@@ -119,7 +120,9 @@ def _aim(bench: Bench, role: str | None, targets: Sequence[tuple[int, int]], rad
 
 def _pair(values: tuple[int, int], least: int = -(10**9)) -> list[int]:
     if np.asarray(values).shape != (2,):
-        raise InputError(f"{values!r} is not a pair. Give (width, height) or (x, y).")
+        raise InputError(
+            f"{values!r} is not a pair. Give segments=(width, height) and targets=[(x, y)]."
+        )
     return [whole_number(f"Each of {values!r}", value, least) for value in values]
 
 
@@ -145,6 +148,7 @@ class _Focusing:
         self._renderer = Renderer(bench.require("slm", SLM), layout)
         self._meters: list[Meter] = []
         self._slice = 1
+        self._random = np.random.default_rng([bench.seed, *b"speckle"])
         self.images: dict[str, HostArray] = {}
 
     def run(self, recorder: Recorder) -> dict[str, Any]:
@@ -159,13 +163,15 @@ class _Focusing:
         speckle = self._measure_speckle(checks, dark.error)
         self._search(probes, checks, speckle)
         self._keep_best()
-        final = self._read(checks, np.tile(shaper.best, (_REPEATS // 2, 1)), "focus_readings")
+        masks = self._random_masks(_REPEATS)
+        masks[1::2] = shaper.best
+        between, final = self._read(checks, masks, "final_readings").reshape(-1, 2).T
         self._photograph(checks, "after", shaper.best)
 
         enhancement, sigma = speckle.enhancement(final)
         recorder.append(curve_measurements=shaper.measurements, curve_enhancement=enhancement)
         self._progress(Progress(shaper.measurements, shaper.measurements, enhancement))
-        doubt = speckle.doubt(final, shaper.segments)
+        doubt = speckle.doubt(final, between, shaper.segments)
         verdict = {"enhancement": enhancement, "enhancement_sigma": sigma, "trusted": not doubt}
         return verdict | ({"reason": doubt} if doubt else {})
 
@@ -186,13 +192,11 @@ class _Focusing:
 
     def _measure_speckle(self, meter: Meter, dark_error: float) -> Speckle:
         segments = self._shaper.segments
-        random = np.random.default_rng([self._bench.seed, *b"speckle"])
-        shape = (int(np.clip(segments // 4, 100, 400)), segments)
-        masks = random.random(shape, np.float32) * np.float32(2 * np.pi)
+        masks = self._random_masks(int(np.clip(segments // 4, 100, 400)))
         readings = self._read(meter, masks, "speckle_readings")
         repeats = self._read(meter, np.tile(masks[0], (_REPEATS, 1)), "repeat_readings")
         self._photograph(meter, "before", masks[0])
-        speckle = Speckle(readings, repeats, dark_error)
+        speckle = Speckle(readings, repeats, dark_error, "shutter" not in self._bench.devices)
         speckle.check(self.images.get("before"))
         self._recorder.keep(mean_speckle=speckle.mean, limit=enhancement_limit(segments))
         return speckle
@@ -228,6 +232,9 @@ class _Focusing:
             if spent is not None:
                 self._progress(Progress(spent + done, self._shaper.budget, self._enhancement))
         return readings
+
+    def _random_masks(self, count: int) -> HostArray:
+        return self._random.uniform(0, 2 * np.pi, (count, self._shaper.segments))
 
     def _photograph(self, meter: Meter, name: str, mask: HostArray) -> None:
         if isinstance(self._aim.sensor, Camera):

@@ -20,6 +20,8 @@ class Speckle:
     repeats: HostArray
     """All for one mask: their spread is noise alone."""
     dark_error: float
+    stray_light: bool
+    """There was no shutter, so stray light is part of the readings."""
 
     @property
     def mean(self) -> float:
@@ -34,19 +36,20 @@ class Speckle:
         if self.mean <= 4 * self.error:
             if image is not None and image.mean() > 4 * self.error:
                 raise SignalError(
-                    "The camera sees light, but none on the target: it lies outside the speckle, "
-                    "or the SLM is dead and leaves it dark. Check the target and the SLM."
+                    "The camera sees light, but too little on the target: it is dim or outside the "
+                    "speckle, or the SLM is dead and leaves it dark. Check the light, the target "
+                    "and the SLM."
                 )
             raise SignalError(
                 "No light reaches the target: the beam is blocked, or too dim to tell from the "
                 "dark. Check the laser, the shutter and the beam path, or lengthen the exposure."
             )
-        noise = self.repeats.var()
+        noise = self.repeats.var() + (1e-6 * self.mean) ** 2
         # Speckle varies about as much as its mean, so noise this small could not hide it.
         if self.readings.var() <= 4 * noise and noise < 0.05 * self.mean**2:
             raise SignalError(
-                "The light does not respond to the SLM: the SLM is dead, or the beam misses it and "
-                "only stray light arrives. Check its power, its cable and the polarisation."
+                f"The light does not respond to the SLM: {self._no_response}. "
+                "Check its power, its cable, the polarisation and the beam path."
             )
 
     def enhancement(self, focus: HostArray) -> tuple[float, float]:
@@ -54,17 +57,26 @@ class Speckle:
         value = float(focus.mean() / self.mean)
         return value, float(np.hypot(value * self.error, _standard_error(focus)) / self.mean)
 
-    def doubt(self, focus: HostArray, segments: int) -> str | None:
-        """Why these readings are no focus: a lucky mask, or noise, could have given them."""
-        enhancement = self.enhancement(focus)[0]
+    def doubt(self, focus: HostArray, between: HostArray, segments: int) -> str | None:
+        """Why these readings are no focus: a lucky mask, noise or drift could have given them.
+
+        `between` are readings under random masks, taken in turn with those of the focus.
+        """
         luck = min(5 * self.readings.std() / self.mean, (enhancement_limit(segments) - 1) / 2)
-        noise = 5 * np.hypot(self.error, _standard_error(focus)) / self.mean
-        if enhancement > 1 + max(luck, noise):
+        noise = 5 * np.hypot(self.error, _standard_error(focus))
+        yardstick = max(self.mean, between.mean())
+        if focus.mean() - yardstick > max(luck * yardstick, noise):
             return None
         return (
-            f"No focus formed: the enhancement is {enhancement:.2g}. The SLM may be dead, the "
-            "light too dim or the medium drifting. Check them, or try fewer segments."
+            f"No focus formed: the best mask gives {focus.mean() / yardstick:.2g} times the "
+            "speckle. The budget is too small, the light too dim, the medium drifts, or "
+            f"{self._no_response}. Check these, or try fewer segments."
         )
+
+    @property
+    def _no_response(self) -> str:
+        blocked = ", or the beam is blocked and only stray light arrives"
+        return "the SLM is dead" + (blocked if self.stray_light else " or misses the beam")
 
 
 def _standard_error(values: HostArray) -> float:

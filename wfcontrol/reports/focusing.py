@@ -28,10 +28,16 @@ def focus_page(run: Run) -> str:
 
 
 def headline(run: Run) -> str:
-    return (
+    text = (
         "Enhancement {enhancement:.1f} +/- {enhancement_sigma:.1f} after {measurements} readings; "
         "the limit for one speckle grain is about {limit:.0f}."
     ).format(**run.summary)
+    if run.summary["enhancement"] < run.summary["limit"] / 3:
+        text += (
+            " To come nearer, check the budget, slm.settling, the grey table, the light level, "
+            "and that light from the whole pupil reaches the target."
+        )
+    return text
 
 
 def _pictures(run: Run) -> str:
