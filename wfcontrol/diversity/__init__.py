@@ -1,0 +1,1 @@
+"""Phase diversity: the wavefront, from frames that differ by known aberrations."""

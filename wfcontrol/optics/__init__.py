@@ -1,0 +1,1 @@
+"""Zernike modes and pupils."""
