@@ -2,11 +2,12 @@
 
 import tempfile
 import time
+from unittest.mock import patch
 
 import numpy as np
 
 from wfcontrol.bench import open_bench
-from wfcontrol.procedures import focus
+from wfcontrol.procedures import focus, retrieve
 
 
 def gaussian_medium(segments, rng):
@@ -39,3 +40,12 @@ def median_seconds(work, repeats):
         work()
         times.append(time.perf_counter() - began)
     return float(np.median(times))
+
+
+def retrieve_quietly(frames, **options):
+    """The whole job but for drawing its report."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch("wfcontrol.procedures.recording.write_report"),
+    ):
+        return retrieve(frames, out=folder, device="cpu", **options)

@@ -7,23 +7,21 @@ import numpy as np
 from pydantic import Field
 
 from wfcontrol.arrays import HostArray
-from wfcontrol.devices import Twin, Wiring
-from wfcontrol.units import Duration, Rate
+from wfcontrol.devices import Wiring
+from wfcontrol.units import Duration
 
+from .light import LightPath
 from .media import MeasuredMedium, Medium, RandomMedium
-from .parts import own_random, partner
-from .shutter import SimShutter
+from .parts import partner
 from .slm import SimSLM
 
 _DRIFT_STEP = 1e-3  # of the decorrelation time
 
 
-class SimMedium(Twin):
-    class Settings(Twin.Settings):
+class SimMedium(LightPath):
+    class Settings(LightPath.Settings):
         matrix: Path | None = None
         grain: float = Field(default=4.0, ge=1)
-        brightness: Rate = Field(default=4e4, le=1e15)
-        flicker: float = Field(default=0.0, ge=0, le=1)
         unmodulated: float = Field(default=0.0, ge=0, le=1)
         decorrelation: Duration | None = Field(default=None, gt=0)
 
@@ -32,8 +30,6 @@ class SimMedium(Twin):
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
         self._slm = partner(wiring, "slm", SimSLM)
-        self._shutter = wiring.opened.get("shutter")
-        self._random = own_random(wiring)
         self._medium: Medium = (
             MeasuredMedium(self._slm.shape, settings.matrix)
             if settings.matrix
@@ -45,8 +41,9 @@ class SimMedium(Twin):
         self._drifted = self.clock.now()
         self._aim_detector()
 
-    def photons_on_camera(self, started: float, ended: float, shape: tuple[int, int]) -> HostArray:
-        """The expected number on each pixel during an exposure."""
+    def photons_on_camera(
+        self, started: float, ended: float, shape: tuple[int, int], pixel: float | None = None
+    ) -> HostArray:
         self._drift(started)
         speckles = [
             abs(self._medium.propagate(self._modulated * field + self._unmodulated, shape)) ** 2
@@ -78,12 +75,6 @@ class SimMedium(Twin):
             "fraction_of_optimum": float(focus / _best_focus(parts)) if speckle else 0.0,
             "enhancement": float(focus / speckle) if speckle else 0.0,
         }
-
-    def _dose(self, exposure: float) -> float:
-        if isinstance(self._shutter, SimShutter) and not self._shutter.is_open:
-            return 0.0
-        power = max(0.0, 1 + self.settings.flicker * self._random.standard_normal())
-        return self.settings.brightness * exposure * power
 
     def _drift(self, moment: float) -> None:
         lifetime, elapsed = self.settings.decorrelation, moment - self._drifted

@@ -10,6 +10,7 @@ from wfcontrol.devices import Camera, Detector, Device, Frame, Wiring
 from wfcontrol.errors import InputError
 from wfcontrol.units import Duration, Extent, Rate, size_of
 
+from .light import LightPath
 from .parts import PixelCount, own_random, partner
 from .scattering import SimMedium
 
@@ -35,12 +36,13 @@ class SimCamera(Camera):
         bits: int = Field(default=12, ge=1, le=16)
         readout: Duration = 0.0
         free_running: bool = False
+        hot_pixels: int = Field(default=0, ge=0, le=10**4)
 
     settings: Settings
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self._light, self._random = partner(wiring, "medium", SimMedium), own_random(wiring)
+        self._light, self._random = partner(wiring, "medium", LightPath), own_random(wiring)
         self.shape = self._light.output_shape or (settings.size or Extent(64, 64)).shape
         if settings.size and settings.size.shape != self.shape:
             raise InputError(
@@ -50,6 +52,7 @@ class SimCamera(Camera):
         self.full_scale = 2**settings.bits - 1
         self._exposures: deque[tuple[float, float]] = deque(maxlen=_BUFFER)  # start and length
         self._ready = self.clock.now()
+        self._hot = self._random.integers(0, math.prod(self.shape), settings.hot_pixels)
         self.set_exposure(settings.exposure)
 
     def _set_exposure(self, seconds: float) -> None:
@@ -79,10 +82,11 @@ class SimCamera(Camera):
         if ended + settings.readout > deadline:
             return None
         self._exposures.popleft()
-        photons = self._light.photons_on_camera(started, ended, self.shape)
+        photons = self._light.photons_on_camera(started, ended, self.shape, settings.pixel)
         photons = np.minimum(photons + settings.stray_light * exposure, _MOST_PHOTONS)
         counts = self._random.poisson(photons) if settings.shot_noise else photons
         counts = counts + self._random.normal(settings.offset, settings.read_noise, self.shape)
+        counts.flat[self._hot] += self.full_scale / 2
         data = np.rint(counts).clip(0, self.full_scale).astype(np.uint16)
         return Frame(data, started, ended, exposure)
 

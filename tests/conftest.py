@@ -32,15 +32,24 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def twin():
+def benches():
+    with ExitStack() as stack:
+        yield lambda *arguments, seed: stack.enter_context(open_bench(*arguments, seed=seed))
+
+
+@pytest.fixture
+def twin(benches):
     """Opens a small `sim-scattering`; `ideal` takes away its noise and flaws."""
-    with ExitStack() as benches:
 
-        def open_twin(*overrides, ideal=False, seed=0, setup="sim-scattering"):
-            settings = [*SMALL, *(IDEAL if ideal else []), *overrides]
-            return benches.enter_context(open_bench(setup, settings, seed=seed))
+    def open_twin(*overrides, ideal=False, seed=0, setup="sim-scattering"):
+        return benches(setup, [*SMALL, *(IDEAL if ideal else []), *overrides], seed=seed)
 
-        yield open_twin
+    return open_twin
+
+
+@pytest.fixture
+def imaging(benches):
+    return lambda name, *overrides, seed=0: benches(f"sim-{name}", overrides, seed=seed)
 
 
 @pytest.fixture(scope="session")

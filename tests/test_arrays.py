@@ -12,7 +12,7 @@ from test_shaping import drive, light, medium
 from wfcontrol.arrays import Backend, choose_backend
 from wfcontrol.bench.metrics import Target, disc
 from wfcontrol.errors import InputError
-from wfcontrol.procedures import focus
+from wfcontrol.procedures import focus, retrieve, stack
 from wfcontrol.shaping import make_shaper
 from wfcontrol.shaping.fit import Fit
 from wfcontrol.units import Point
@@ -58,6 +58,17 @@ def test_frame_metrics_download_once_a_frame(backend, calls):
 def test_a_whole_run_on_another_device(backend, twin):
     run = focus(twin(ideal=True), segments=(12, 12), radius=1, device=backend)
     assert run.summary["truth"]["fraction_of_optimum"] > 0.9
+
+
+@pytest.mark.parametrize(("name", "reach"), [("telescope", 2e-3), ("microscope", 1e-6)])
+def test_retrieval_on_another_device(backend, imaging, calls, name, reach):
+    bench = imaging(name, "camera.size=96x96", "medium.aberration=0.1waves")
+    folder = stack(bench, -reach, reach, 3, device=backend).folder
+    assert calls == {"download": 3}
+    there, here = (retrieve(folder, modes=15, device=device).summary for device in (backend, "cpu"))
+    assert there["rms_nm"] == pytest.approx(here["rms_nm"], rel=0.01) and list(calls) == [
+        "download"
+    ]
 
 
 def test_cupy_without_a_card(monkeypatch):

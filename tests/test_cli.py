@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from wfcontrol.cli import main
 from wfcontrol.runs import load_run
@@ -44,8 +45,29 @@ def test_json_then_report_then_show(cli):
     assert cli("show", "a b")[:2] == (0, "The SLM shows the mask of 8x8 segments.\n")
 
 
+def test_stack_retrieve_correct_and_show(cli):
+    assert (
+        cli(
+            "stack", "sim-telescope", "--from", "-2mm", "--to", "2mm", "--planes", "3", "--out", "s"
+        )[0]
+        == 0
+    )
+    optics = ["--wavelength", "632.8nm", "--na", "0.0256", "--pixel", "5.5um", "--json"]
+    for index, frame in enumerate(load_run("s").planes("frames")):
+        Image.fromarray(frame).save(f"{index}.png")
+    lines = cli("retrieve", "s", "s/stack.ome.tif", *optics, "--z-step", "2mm", "--out", "r")[1]
+    lines += cli("retrieve", "0.png", "1.png", "2.png", *optics, "--z", "-2mm,0mm,2mm")[1]
+    results = [json.loads(line) for line in lines.splitlines()]
+    assert [result["rms_nm"] for result in results] == pytest.approx([0.3 * 632.8] * 3, abs=1)
+    assert "Noll order" in cli("retrieve", "s")[1]
+    assert (
+        json.loads(cli("correct", "sim-telescope", "--out", "c", "--json")[1])["strehl_after"] > 0.9
+    )
+    assert cli("show", "c")[:2] == (0, "The mirror has the run's shape.\n")
+
+
 def test_a_printed_setup_runs(cli):
-    assert cli("setups")[1].startswith("sim-scattering ")
+    assert "\nsim-scattering " in cli("setups")[1]
     Path("mine.toml").write_text(cli("setups", "sim-scattering")[1])
     assert cli("focus", "mine.toml", "--segments", "4x4", "--sensor", "detector")[0] == 0
 

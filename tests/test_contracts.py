@@ -75,6 +75,25 @@ class TestShutter(testing.ShutterSuite):
         return twin().devices["shutter"]
 
 
+class TestSimStage(testing.StageSuite):
+    @pytest.fixture
+    def device(self, imaging):
+        return imaging("telescope").devices["stage"]
+
+
+class TestSimMirror(testing.MirrorSuite):
+    @pytest.fixture
+    def device(self, imaging):
+        return imaging("microscope").devices["mirror"]
+
+    def test_it_remembers_the_side_that_it_came_from(self, device):
+        heights = []
+        for command in (0.5, 0, -0.5, 0):
+            device.apply(np.full(device.actuators, command))
+            heights.append(device.heights.mean())
+        assert heights[1::2] == pytest.approx([0.15 * 0.07, -0.15 * 0.07], rel=0.05)
+
+
 class TestDMD(testing.DMDSuite):
     @pytest.fixture
     def device(self):

@@ -5,7 +5,8 @@ import pytest
 from PIL import Image
 
 from wfcontrol.errors import InputError
-from wfcontrol.files import read_array, read_phases, read_table
+from wfcontrol.files import read_array, read_table
+from wfcontrol.images import read_phases
 
 FILE = Path("table.csv")
 

@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def read_text(path: Path) -> str:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise _unreadable(path, error) from error
+        raise unreadable(path, error) from error
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -42,18 +43,24 @@ def read_text(path: Path) -> str:
     return "\n".join(text.splitlines())
 
 
-def read_table(path: Path) -> NDArray[np.float64]:
-    """Rows of numbers, without titles, headers, comments, empty rows and columns of text."""
+def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:
+    """Rows of numbers, without titles, headers, comments, empty rows and columns of text.
+
+    If a header holds all the `names`, those columns come back, in that order.
+    """
     lines = [line.partition("#")[0] for line in read_text(path).split("\n")]
     last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "")
     # A comma separates only where nothing else could; elsewhere it marks decimals.
     separator = next((mark for mark in ";\t|," if mark in last.strip()), " ")
     if separator == "," and re.search(r"\d +[-+]?\d", last):
         separator = " "
-    rows = {}
+    rows, named = {}, None
     for index, line in enumerate(lines):
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-        if any(map(str.strip, cells)):
+        words = [cell.strip().lower() for cell in cells]
+        if names and set(names) <= set(words):
+            named = [words.index(name) for name in names]
+        if any(words):
             rows[index] = {i: n for i, n in enumerate(map(_number, cells)) if math.isfinite(n)}
     layouts = Counter(tuple(row) for row in reversed(rows.values()) if row)
     if not layouts:
@@ -66,49 +73,26 @@ def read_table(path: Path) -> NDArray[np.float64]:
                 f"Line {index + 1} of {path} is not a row of {len(columns)} numbers like the "
                 f"others: {lines[index].strip()!r}. Correct it or remove it."
             )
-    return np.array([list(row.values()) for row in body.values()])
+    wanted = named or columns
+    if names and (len(wanted) != len(names) or not set(wanted) <= set(columns)):
+        raise InputError(f"{path} lacks a column of numbers. Give these: {', '.join(names)}.")
+    return np.array([[row[column] for column in wanted] for row in body.values()])
 
 
-def read_array(path: Path) -> NDArray[Any]:
-    """Finite numbers from a .npy file."""
+def read_array(path: Path, finite: bool = True) -> NDArray[Any]:
+    """Numbers from a .npy file."""
     try:
         with path.open("rb") as file:
             array = np.lib.format.read_array(file, allow_pickle=False)
     except OSError as error:
-        raise _unreadable(path, error) from error
+        raise unreadable(path, error) from error
     except (ValueError, EOFError) as error:
         raise InputError(f"{path} is not a whole .npy file. Save it with numpy.save.") from error
     if array.dtype.kind not in "iufc" or not array.size:
         raise InputError(f"{path} holds {array.size} values of type {array.dtype}. Give numbers.")
-    if not np.isfinite(array).all():
+    if finite and not np.isfinite(array).all():
         raise InputError(f"{path} holds NaN or infinity. Give finite numbers only.")
     return array.astype(array.dtype.newbyteorder("="))
-
-
-def read_phases(path: Path) -> NDArray[np.inexact]:
-    """A map in radians: from a .npy file, or from an image whose grey range spans one wave."""
-    phases = read_array(path) if path.suffix.lower() == ".npy" else _read_phase_image(path)
-    if phases.ndim != 2 or phases.dtype.kind not in "if":
-        raise InputError(
-            f"{path} holds {phases.dtype} of shape {phases.shape}. "
-            "Give rows and columns of radians; save grey levels as an image."
-        )
-    return phases
-
-
-def _read_phase_image(path: Path) -> NDArray[np.inexact]:
-    from PIL import Image, UnidentifiedImageError
-
-    try:
-        with Image.open(path) as image:
-            if image.mode in ("F", "I"):
-                raise InputError(f"{path} has no grey range. Give 8 or 16 bits, or a .npy file.")
-            grey = np.asarray(image if image.mode.startswith("I;16") else image.convert("L"))
-    except UnidentifiedImageError as error:
-        raise InputError(f"{path} is not an image. Give a .npy, BMP, PNG or TIFF file.") from error
-    except OSError as error:
-        raise _unreadable(path, error) from error
-    return np.asarray(grey * (math.tau / 256**grey.itemsize))
 
 
 def _number(cell: str) -> float:
@@ -119,7 +103,7 @@ def _number(cell: str) -> float:
         return math.nan
 
 
-def _unreadable(path: Path, error: OSError) -> InputError:
+def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(
         f"Cannot read {path}: {error.strerror or error}. Check the path and the file."
     )

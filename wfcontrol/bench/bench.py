@@ -35,7 +35,7 @@ class Bench:
 
     def require(self, role: str, contract: Callable[..., _T]) -> _T:
         if (device := self.find(role, contract)) is None:
-            raise InputError(f"This job needs a {role}. Add a [{role}] table to the setup.")
+            raise InputError(f"The setup has no {role}, which this job needs. Add [{role}] to it.")
         return device
 
     def call(
@@ -44,9 +44,19 @@ class Bench:
         """Within a job of the worker: call a device's method, under that device's deadline."""
         return self.worker.call(device.role, device.settings.timeout, method, *arguments)
 
+    def command(self, device: Device, method: Callable[[_T], float], value: _T) -> None:
+        """Send one command whose method says when it will have settled, and wait until then."""
+        self.worker.run(lambda: self.clock.wait_until(self.call(device, method, value)))
+
     def _open(self, role: str) -> None:
         part = self.setup.parts[role]
-        wiring = Wiring(role=role, clock=self.clock, seed=self.seed, opened=dict(self.devices))
+        wiring = Wiring(
+            role=role,
+            clock=self.clock,
+            seed=self.seed,
+            optics=self.setup.optics,
+            opened=dict(self.devices),
+        )
         self.devices[role] = self.worker.run(
             lambda: self.worker.call(role, part.settings.timeout, part.kind, part.settings, wiring)
         )

@@ -13,9 +13,9 @@ _POLL = 0.05  # seconds that one call may wait for a frame
 
 
 class Loop:
-    def __init__(self, bench: Bench, sensor: Sensor) -> None:
+    def __init__(self, bench: Bench, sensor: Sensor, overlap: bool = True) -> None:
         self._bench, self._clock, self._sensor = bench, bench.clock, sensor
-        self._overlap = True
+        self._overlap = overlap
 
     def frames(
         self, commands: Iterable[_T], apply: Callable[[_T], float]

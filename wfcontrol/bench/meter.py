@@ -10,13 +10,14 @@ from ..devices import SLM, Frame, Shutter
 from ..devices.sensors import Sensor
 from ..errors import SignalError
 from .bench import Bench
+from .capture import SATURATED
 from .loop import Loop
 from .metrics import Target
 from .rendering import Renderer
 
 _DARK_FRAMES = 64
 # Shares of the range above the dark level.
-_SATURATED, _HIGH, _AIM, _LOW = 0.98, 0.7, 0.4, 0.1
+_HIGH, _AIM, _LOW = 0.7, 0.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def measure_dark(bench: Bench, sensor: Sensor, target: Target) -> Dark:
         rate = (long - short) / (long_time - short_time) if long_time > short_time else nothing
         if shutter is None:
             return Dark(short - rate * short_time, nothing, short_error)
-        if target.measure(long)[1] >= _SATURATED * sensor.full_scale:
+        if target.measure(long)[1] >= SATURATED * sensor.full_scale:
             raise SignalError(
                 f"The {sensor.role} saturates with the shutter closed. "
                 "Shield it from stray light, or shorten its exposure."
@@ -114,7 +115,7 @@ class Meter:
                     wanted.append(index)
                     continue
                 total, peak = self._target.measure(frame.data)
-                if peak >= _SATURATED * sensor.full_scale:
+                if peak >= SATURATED * sensor.full_scale:
                     self._back_off(frame)
                     wanted.append(index)
                     continue

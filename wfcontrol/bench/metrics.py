@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import Backend, HostArray
 from ..errors import InputError
+from ..optics.taper import taper_of
 from ..units import Point, size_of
 
 
@@ -37,3 +38,38 @@ class Target:
         values = self._backend.upload(pixels.astype(np.float32)) * self._weights
         total, peak = self._backend.download(xp.stack([xp.sum(values), xp.max(values)])).tolist()
         return total, peak
+
+
+class Sharpness:
+    """The power in a frame's middle spatial frequencies, less that of its noise.
+
+    Aberration can only lower it, whatever the object, and no offset or noise can raise it.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], pitch: float, backend: Backend, broad: bool = False
+    ) -> None:
+        """`pitch` is the pixel in units of wavelength / NA.
+
+        A `broad` sharpness gives each octave the same weight. It has fewer false peaks.
+        """
+        radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
+        share, lowest = radius / min(2 * pitch, 0.5), 0.03 if broad else 0.1
+        band = ((share > lowest) & (share < 0.7)) / (
+            np.maximum(share / lowest, 1) ** 2 if broad else 1
+        )
+        empty = radius > 0.55
+        self._backend, self._band = backend, band.sum()
+        self._weights = backend.upload(
+            np.array([band, band**2, empty / max(1, empty.sum())], np.float32)
+        )
+        self._taper = backend.upload(taper_of(shape, 0.25).astype(np.float32))
+
+    def measure(self, frame: HostArray) -> tuple[float, float]:
+        """The value and its standard error."""
+        xp, values = self._backend.xp, self._backend.upload(frame.astype(np.float32))
+        power = xp.abs(xp.fft.rfftn((values - xp.mean(values)) * self._taper, norm="ortho")) ** 2
+        total, squared, noise = self._backend.download(
+            xp.sum(power * self._weights, axis=(1, 2))
+        ).tolist()
+        return float(total - self._band * noise), float(np.sqrt(4 * noise * squared))

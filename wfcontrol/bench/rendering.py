@@ -11,7 +11,8 @@ import numpy as np
 from ..arrays import HostArray
 from ..devices import SLM
 from ..errors import InputError
-from ..files import read_phases, read_table
+from ..files import read_table
+from ..images import read_phases
 from ..units import size_of
 from .segments import Segments
 

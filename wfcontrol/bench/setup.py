@@ -7,13 +7,12 @@ from importlib import metadata, resources
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import ValidationError
 
 from ..devices import DMD, SLM, Camera, Detector, Device, Mirror, Shutter, Stage, Twin
-from ..devices.device import Table
+from ..devices.device import OpticsTable, Table
 from ..errors import InputError, unknown
 from ..files import read_text
-from ..units import Length
 
 FORMAT = 1
 
@@ -31,11 +30,6 @@ _CONTRACTS: dict[str, type[Device]] = {
 _T = TypeVar("_T", bound=Table)
 
 
-class Optics(Table):
-    wavelength: Length | None = Field(default=None, gt=0)
-    na: float | None = Field(default=None, gt=0)
-
-
 class Options(Table):
     realtime: bool = False
 
@@ -49,7 +43,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Setup:
-    optics: Optics
+    optics: OpticsTable
     options: Options
     parts: dict[str, Part]
 
@@ -106,7 +100,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
             if isinstance(value, Path)
         }
         parts[role] = Part(driver, kind, settings.model_copy(update=paths))
-    optics = _validate("optics", Optics, tables.get("optics", {}))
+    optics = _validate("optics", OpticsTable, tables.get("optics", {}))
     return Setup(optics, _validate("bench", Options, tables.get("bench", {})), parts)
 
 

@@ -72,7 +72,8 @@ class Worker:
             return
         role, timeout, began = call
         waited, cancelled = time.monotonic() - began, self._clock.cancelled
-        if waited > (min(timeout, _GRACE) if cancelled else timeout):
+        # A little late, so that a driver's own deadline, with its better message, comes first.
+        if waited > (_GRACE if cancelled else 1.1 * timeout):
             # Should the call ever return, its job ends at the next wait.
             self._abandoned, self._clock.cancelled = future, True
             if cancelled:

@@ -6,6 +6,8 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from ..errors import InputError, unknown
+from . import wavefronts
+from .flags import Device, Json, Out, Overrides, Seed, Setup
 
 app = Typer(
     help="Closed-loop wavefront control for an optical bench, real or simulated.",
@@ -15,30 +17,37 @@ app = Typer(
     rich_markup_mode=None,
 )
 
-Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the run.")]
-Seed = Annotated[
-    int, Option(metavar="N", help="Decides the probes, and a twin's medium and noise.")
-]
-Overrides = Annotated[
-    list[str] | None,
-    Option("--set", metavar="TABLE.KEY=VALUE", help="Change the setup. Repeatable."),
-]
-Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="Where to compute.")]
-Json = Annotated[bool, Option("--json", help="Print the result as one line of JSON.")]
-
 
 @app.command()
 def demo(
-    out: Annotated[Path | None, Option(metavar="DIR", help="The run goes to DIR/focus.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Each run gets a folder in it.")] = None,
     seed: Seed = 0,
     overrides: Overrides = None,
     device: Device = "auto",
     as_json: Json = False,
 ) -> None:
-    """Focus through a simulated medium, and write a report."""
-    folder = out and out / "focus"
+    """Capture a stack, retrieve and correct its aberration, and focus: all on twins."""
+    from .. import procedures
+    from ..bench import open_bench
+    from ..runs.recorder import unused
+    from .display import print_result
+
+    folders = {job: out and unused(out / job) for job in ("stack", "retrieve", "correct", "focus")}
+    with open_bench("sim-telescope", seed=seed) as bench:
+        stack = procedures.stack(bench, -2e-3, 2e-3, 9, device=device, out=folders["stack"])
+        print_result(stack, as_json)
+        print_result(
+            procedures.retrieve(stack.folder, seed=seed, device=device, out=folders["retrieve"]),
+            as_json,
+        )
+        print_result(procedures.correct(bench, device=device, out=folders["correct"]), as_json)
     focus(
-        "sim-scattering", out=folder, seed=seed, overrides=overrides, device=device, as_json=as_json
+        "sim-scattering",
+        out=folders["focus"],
+        seed=seed,
+        overrides=overrides,
+        device=device,
+        as_json=as_json,
     )
 
 
@@ -59,7 +68,7 @@ def setups(name: Annotated[str | None, Argument(help="The setup to print.")] = N
 
 @app.command()
 def focus(
-    setup: Annotated[str, Argument(help="A TOML file, or a built-in name such as sim-scattering.")],
+    setup: Setup,
     method: Annotated[
         str, Option(metavar="adaptive|hadamard|sequential", help="How to search.")
     ] = "adaptive",
@@ -86,11 +95,11 @@ def focus(
     from .. import procedures
     from ..bench import open_bench
     from ..units import parse_point, parse_size
-    from .display import print_result, progress_bar
+    from .display import counting_bar, print_result
 
     grid = None if segments is None else parse_size(segments)
     targets = [parse_point(text) for text in target or ()]
-    with open_bench(setup, overrides or (), seed=seed) as bench, progress_bar() as progress:
+    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("readings") as count:
         run = procedures.focus(
             bench,
             method=method,
@@ -101,9 +110,15 @@ def focus(
             sensor=sensor,
             device=device,
             out=out,
-            progress=progress,
+            progress=lambda now: count(
+                now.measurements, now.budget, f", enhancement {now.enhancement:.1f}"
+            ),
         )
     print_result(run, as_json)
+
+
+for command in (wavefronts.stack, wavefronts.retrieve, wavefronts.correct):
+    app.command()(command)
 
 
 @app.command()
@@ -114,25 +129,29 @@ def show(
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Put a saved mask on the SLM."""
-    from .. import procedures
+    """Put a saved mask on the SLM, or a saved shape on the mirror."""
     from ..bench import open_bench
-    from ..files import read_phases
+    from ..images import read_phases
+    from ..procedures import showing
     from ..runs import load_run
     from ..units import size_of
 
     if source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff"):
-        mask, used = read_phases(source), None
+        result, used = {"mask": read_phases(source)}, None
     else:
         run = load_run(source)
-        if "mask" not in run.result:
-            raise InputError(f"The run in {source} ended before it had a mask. Choose another run.")
-        mask, used = run.result["mask"], run.header["setup"]
+        result, used = run.result, run.header["setup"]
+    if not result.keys() & {"mask", "command"}:
+        raise InputError(f"The run in {source} has no mask or mirror shape. Choose another run.")
     if not (chosen := setup or used):
         raise InputError("A mask file does not say which bench it is for. Add --setup.")
     with open_bench(chosen, overrides or ()) as bench:
-        procedures.show(bench, mask)
-    print(f"The SLM shows the mask of {size_of(mask.shape)} segments.")
+        if "mask" in result:
+            showing.show(bench, result["mask"])
+            print(f"The SLM shows the mask of {size_of(result['mask'].shape)} segments.")
+        else:
+            showing.hold_shape(bench, result["command"])
+            print("The mirror has the run's shape.")
 
 
 @app.command()

@@ -1,6 +1,7 @@
-"""Progress goes to standard error, and results to standard output."""
+"""Progress and prompts go to standard error, and results to standard output."""
 
 import json
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,29 +9,27 @@ from rich import progress as rich
 from rich.console import Console
 
 from ..errors import SignalError
-from ..procedures import Progress
-from ..reports.focusing import headline
+from ..reports import verdict
+from ..reports.retrieving import coefficients
 from ..runs import Run
 from ..runs.run import REPORT
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[Progress], None]]:
-    """It appears with the first event, so a refused request prints its message alone."""
+def counting_bar(things: str) -> Iterator[Callable[..., None]]:
+    """It appears with the first count, so a refused request prints its message alone."""
     bar = rich.Progress(
         rich.BarColumn(),
         rich.MofNCompleteColumn(),
-        rich.TextColumn("readings, enhancement {task.fields[enhancement]:.1f}"),
+        rich.TextColumn(things + "{task.description}"),
         rich.TimeRemainingColumn(elapsed_when_finished=True),
         console=Console(stderr=True),
         refresh_per_second=5,
     )
-    task = bar.add_task("", enhancement=1.0)
+    task = bar.add_task("")
 
-    def update(state: Progress) -> None:
-        bar.update(
-            task, completed=state.measurements, total=state.budget, enhancement=state.enhancement
-        )
+    def update(done: int, total: int, note: str = "") -> None:
+        bar.update(task, completed=done, total=total, description=note)
         bar.start()
 
     try:
@@ -40,14 +39,31 @@ def progress_bar() -> Iterator[Callable[[Progress], None]]:
             bar.stop()
 
 
+def ask_operator(request: str) -> None:
+    print(request, end=" ", file=sys.stderr, flush=True)
+    sys.stdin.readline()
+
+
 def print_result(run: Run, as_json: bool) -> None:
-    summary, report = run.summary, run.folder / REPORT
+    """To retrieve, "not trusted" is an answer. A job on the bench that ends so has failed."""
+    summary, report, retrieved = (
+        run.summary,
+        run.folder / REPORT,
+        run.header["procedure"] == "retrieve",
+    )
     if as_json:
-        print(json.dumps(summary))
-    if not summary["trusted"]:
-        raise SignalError(f"Not trusted. {summary['reason']} The report is {report}")
-    if not as_json:
-        print(headline(run))
-        if "truth" in summary:
-            print(f"That is {summary['truth']['fraction_of_optimum']:.3f} of this twin's optimum.")
-        print(f"The best mask is on the SLM. The report:\n{report}")
+        print(json.dumps(summary), flush=True)
+    if not summary["trusted"] and not retrieved:
+        raise SignalError(f"{verdict(run)} The report is {report}")
+    if as_json:
+        return
+    if retrieved:
+        print(f"{summary['file']}\n{summary['convention']}")
+        print(*(f"{mode}  {value}" for mode, value in coefficients(run).items()), sep="\n")
+    print(verdict(run))
+    truth = summary.get("truth", {})
+    if "fraction_of_optimum" in truth:
+        print(f"That is {truth['fraction_of_optimum']:.3f} of this twin's optimum.")
+    if "strehl" in truth:
+        print(f"This twin's true Strehl ratio is {truth['strehl']:.3f}.")
+    print(f"The report:\n{report}")

@@ -1,21 +1,37 @@
 """What all devices share: validated settings, the bench's clock, and an end."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from ..arrays import HostArray
 from ..clock import Clock
-from ..units import Duration
+from ..errors import InputError
+from ..optics.pupil import Optics
+from ..units import Duration, Length
 
 
 class Table(BaseModel):
     """One table of a setup file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class OpticsTable(Table):
+    wavelength: Length | None = Field(default=None, gt=0)
+    na: float | None = Field(default=None, gt=0)
+    index: float = Field(default=1.0, gt=0)
+    object: Literal["point", "extended"] = "point"
+
+    def with_pixel(self, pixel: float | None) -> Optics:
+        if self.wavelength is None or self.na is None or pixel is None:
+            raise InputError(
+                "Imaging needs optics.wavelength, optics.na and camera.pixel. "
+                "Add them to the setup."
+            )
+        return Optics(self.wavelength, self.na, pixel, self.index)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +41,7 @@ class Wiring:
     role: str = "device"
     clock: Clock = field(default_factory=Clock)
     seed: int = 0
+    optics: OpticsTable = field(default_factory=OpticsTable)
     opened: Mapping[str, "Device"] = field(default_factory=dict)
 
 
@@ -58,15 +75,22 @@ class Device:
         """For drivers that hold a connection."""
 
 
-class Twin(Device, ABC):
-    """The simulated light path between simulated devices."""
+class Twin(Device):
+    """The simulated light path between simulated devices.
+
+    Its truth is for summaries: no procedure may act on it. It is empty where it does not apply.
+    """
 
     simulated = True
 
-    @abstractmethod
+    def wavefront_truth(self) -> dict[str, Any]:
+        """The aberration that the camera really sees now."""
+        return {}
+
     def focus_truth(self, segment_map: HostArray, target: HostArray | None) -> dict[str, float]:
-        """How good the present focus really is. For summaries: no procedure may act on it.
+        """How good the present focus really is.
 
         `segment_map` numbers the segment of each SLM pixel, and is -1 outside the pupil. `target`
         marks pixels of the camera; None stands for the detector.
         """
+        return {}

@@ -1,7 +1,9 @@
 """A deformable mirror. A command that could harm it is refused whole, never clipped."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +11,8 @@ from pydantic import Field
 
 from ..arrays import HostArray
 from ..errors import InputError
-from ..units import Duration
+from ..optics.zernike import Mode
+from ..units import Duration, Length
 from .device import Device
 
 
@@ -21,6 +24,10 @@ class Mirror(Device, ABC):
         max_command: float = Field(default=1.0, gt=0, le=1)
         max_difference: float | None = Field(default=None, gt=0)
         max_total: float | None = Field(default=None, gt=0)
+        control_matrix: Path | None = None
+        control_order: Literal["noll", "ansi", "fringe"] = "noll"
+        control_first: int = Field(default=2, ge=0, le=10)
+        control_unit: Length = 1e-6
 
     settings: Settings
     actuators: int
@@ -28,8 +35,11 @@ class Mirror(Device, ABC):
     """Pairs of adjacent actuators. Without them, `max_difference` holds between any two."""
     _moved = False
 
-    def apply(self, command: ArrayLike) -> float:
-        """Returns when the surface will have settled."""
+    def factory_control(self) -> Mapping[Mode, HostArray] | None:
+        """The command for a metre rms of optical path in each mode, if the maker gives one."""
+        return None
+
+    def check(self, command: ArrayLike) -> HostArray:
         values = np.array(command, dtype=float)
         if values.shape != (self.actuators,) or not np.isfinite(values).all():
             raise InputError(
@@ -49,9 +59,18 @@ class Mirror(Device, ABC):
                     f"The command needs {demand:g}, over {self.role}.{name} = {limit:g}. "
                     "Scale it down."
                 )
+        return values
+
+    def apply(self, command: ArrayLike) -> float:
+        """Returns when the surface will have settled."""
+        values = self.check(command)
         self._moved = True
         self._apply(values)
         return self.clock.now() + self.settings.settling
+
+    def hold(self) -> None:
+        """Let the present shape outlast `close`."""
+        self._moved = False
 
     def _make_safe(self) -> None:
         if self._moved:

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ..arrays import HostArray
 from ..errors import DeviceError, InputError
-from ..units import Duration
+from ..units import Duration, Length
 from .device import Device
 
 
@@ -72,6 +72,7 @@ class Sensor(Device, ABC):
 class Camera(Sensor):
     class Settings(Device.Settings):
         exposure: Duration = Field(gt=0)
+        pixel: Length | None = Field(default=None, gt=0)
 
     settings: Settings
 

@@ -18,6 +18,8 @@ class Stage(Device, ABC):
         timeout: Duration = Field(default=60.0, gt=0)
         limits: tuple[Length, Length]
         tolerance: Length = Field(default=1e-6, gt=0)
+        approach: Length | None = Field(default=None, ge=0)
+        settling: Duration = 0.0
 
         @field_validator("limits")
         @classmethod
@@ -33,14 +35,17 @@ class Stage(Device, ABC):
         """As the controller reads it back."""
         return self._position()
 
-    def move_to(self, position: float) -> float:
-        """Move, wait, and confirm arrival. Returns the position read back."""
+    def check(self, position: float) -> None:
         low, high = self.settings.limits
         if not low <= position <= high:
             raise InputError(
                 f"{position * 1e3:g} mm is outside the limits of the {self.role}. "
                 f"Stay within {low * 1e3:g} mm to {high * 1e3:g} mm."
             )
+
+    def move_to(self, position: float) -> float:
+        """Move, wait, and confirm arrival. Returns the position read back."""
+        self.check(position)
         deadline = self.clock.now() + self.settings.timeout
         try:
             self._start_move(position)
@@ -54,6 +59,7 @@ class Stage(Device, ABC):
         except BaseException:
             self._stop()
             raise
+        self.clock.wait_until(self.clock.now() + self.settings.settling)
         reached = self.position
         if not abs(reached - position) <= self.settings.tolerance:
             raise DeviceError(

@@ -1,6 +1,9 @@
 """The operator's jobs. Each is one call."""
 
+from .correcting import correct
 from .focusing import Progress, focus
+from .retrieving import retrieve
 from .showing import show
+from .stacking import stack
 
-__all__ = ["Progress", "focus", "show"]
+__all__ = ["Progress", "correct", "focus", "retrieve", "show", "stack"]

@@ -15,14 +15,14 @@ from ..bench.meter import Meter, measure_dark
 from ..bench.metrics import Target, disc
 from ..bench.rendering import Renderer
 from ..bench.segments import Segments
-from ..devices import SLM, Camera, Twin
+from ..devices import SLM, Camera
 from ..devices.sensors import Sensor
-from ..errors import Cancelled, InputError, WfcontrolError, unknown, whole_number
-from ..reports import write_report
+from ..errors import InputError, WfcontrolError, unknown, whole_number
 from ..runs import Run
 from ..runs.recorder import Recorder
 from ..shaping import Shaper, make_shaper
 from ..units import Extent, Point
+from .recording import record, truth
 from .showing import show
 from .speckle import Speckle, enhancement_limit
 
@@ -78,22 +78,20 @@ def focus(
         "radius": float(radius),
         "device": backend.name,
     }
-    setup = bench.setup.as_used()
-    recorder = Recorder(out, "focus", seed=bench.seed, options=options, setup=setup)
 
-    def finish(verdict: dict[str, Any]) -> Run:
-        run = recorder.finish(options | job.counts() | verdict, **job.images)
-        write_report(run)
-        return run
+    def work(recorder: Recorder) -> None:
+        recorder.summary |= options
+        try:
+            recorder.summary |= job.run(recorder)
+        except BaseException:
+            job.salvage()
+            raise
+        finally:
+            recorder.summary |= job.counts()
+        target = aim.pixels if aim.centre else None
+        recorder.summary |= truth(bench, lambda twin: twin.focus_truth(layout.pixel_map(), target))
 
-    try:
-        verdict = job.run(recorder)
-    except (WfcontrolError, KeyboardInterrupt) as error:
-        failure = error if isinstance(error, WfcontrolError) else Cancelled("The run was stopped.")
-        job.salvage()
-        finish({"trusted": False, "reason": str(failure)})
-        raise type(failure)(f"{failure} The run so far is in {recorder.folder}") from error
-    return finish(verdict | _truth(bench, layout, aim))
+    return record(out, "focus", bench.seed, options, bench.setup.as_used(), work)
 
 
 @dataclass(frozen=True)
@@ -126,13 +124,6 @@ def _pair(values: tuple[int, int], least: int = -(10**9)) -> list[int]:
     return [whole_number(f"Each of {values!r}", value, least) for value in values]
 
 
-def _truth(bench: Bench, layout: Segments, aim: _Aim) -> dict[str, Any]:
-    """For the summary alone, once the verdict stands."""
-    if (twin := bench.find("medium", Twin)) is None:
-        return {}
-    return {"truth": twin.focus_truth(layout.pixel_map(), aim.pixels if aim.centre else None)}
-
-
 class _Focusing:
     def __init__(
         self,
@@ -149,7 +140,6 @@ class _Focusing:
         self._meters: list[Meter] = []
         self._slice = 1
         self._random = np.random.default_rng([bench.seed, *b"speckle"])
-        self.images: dict[str, HostArray] = {}
 
     def run(self, recorder: Recorder) -> dict[str, Any]:
         self._recorder, shaper, sensor = recorder, self._shaper, self._aim.sensor
@@ -197,7 +187,7 @@ class _Focusing:
         repeats = self._read(meter, np.tile(masks[0], (_REPEATS, 1)), "repeat_readings")
         self._photograph(meter, "before", masks[0])
         speckle = Speckle(readings, repeats, dark_error, "shutter" not in self._bench.devices)
-        speckle.check(self.images.get("before"))
+        speckle.check(self._recorder.images.get("before"))
         self._recorder.keep(mean_speckle=speckle.mean, limit=enhancement_limit(segments))
         return speckle
 
@@ -238,7 +228,7 @@ class _Focusing:
 
     def _photograph(self, meter: Meter, name: str, mask: HostArray) -> None:
         if isinstance(self._aim.sensor, Camera):
-            self.images[name] = meter.image(mask)
+            self._recorder.images[name] = meter.image(mask)
 
     def _keep_best(self) -> None:
         self._recorder.keep(mask=self._layout.to_grid(self._shaper.best))

@@ -1,4 +1,4 @@
-"""Put a saved mask on the SLM."""
+"""Put a saved mask on the SLM, or a saved shape on the mirror."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ..bench import Bench
 from ..bench.rendering import Renderer
 from ..bench.segments import Segments
-from ..devices import SLM
+from ..devices import SLM, Mirror
 from ..errors import InputError
 from ..units import Extent
 
@@ -21,4 +21,11 @@ def show(bench: Bench, mask: ArrayLike) -> None:
     slm = bench.require("slm", SLM)
     segments = Segments(slm, Extent(phases.shape[1], phases.shape[0]))
     [frame] = Renderer(slm, segments).frames(segments.from_grid(phases.astype(float))[None])
-    bench.worker.run(lambda: bench.clock.wait_until(bench.call(slm, slm.show, frame)))
+    bench.command(slm, slm.show, frame)
+
+
+def hold_shape(bench: Bench, command: ArrayLike) -> None:
+    """Give the mirror a saved command, to keep after the bench closes."""
+    mirror = bench.require("mirror", Mirror)
+    bench.command(mirror, mirror.apply, command)
+    mirror.hold()

@@ -4,12 +4,22 @@ from pathlib import Path
 
 from ..runs import Run
 from ..runs.run import REPORT
-from .focusing import focus_page
+from . import correcting, focusing, retrieving, stacking
+from .page import page
 
 __all__ = ["write_report"]
 
+_KINDS = {"focus": focusing, "stack": stacking, "retrieve": retrieving, "correct": correcting}
+
 
 def write_report(run: Run) -> Path:
-    path = run.folder / REPORT
-    path.write_text(focus_page(run), "utf-8", errors="replace")
+    procedure, path = run.header["procedure"], run.folder / REPORT
+    html = page(run, procedure.capitalize(), verdict(run), *_KINDS[procedure].sections(run))
+    path.write_text(html, "utf-8", errors="replace")
     return path
+
+
+def verdict(run: Run) -> str:
+    if not run.summary["trusted"]:
+        return f"Not trusted. {run.summary['reason']}"
+    return str(_KINDS[run.header["procedure"]].headline(run))

@@ -6,12 +6,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..runs import Run
-from .page import page, picture, table
+from .page import picture, table
 
 
-def focus_page(run: Run) -> str:
+def sections(run: Run) -> list[str]:
     summary, options = run.summary, run.header["options"]
-    verdict = headline(run) if summary["trusted"] else f"Not trusted. {summary['reason']}"
     facts = {
         "Method": options["method"],
         "Segments": options["segments"],
@@ -24,13 +23,13 @@ def focus_page(run: Run) -> str:
         facts["Time"] = f"{summary['seconds']:.1f} s on the {options['device'].upper()}"
     if "truth" in summary:
         facts["Twin's truth"] = f"{summary['truth']['fraction_of_optimum']:.3f} of the optimum"
-    return page(run, "Focus", verdict, _pictures(run), table(facts))
+    return [_pictures(run), table(facts)]
 
 
 def headline(run: Run) -> str:
     text = (
         "Enhancement {enhancement:.1f} +/- {enhancement_sigma:.1f} after {measurements} readings; "
-        "the limit for one speckle grain is about {limit:.0f}."
+        "the limit for one speckle grain is about {limit:.0f}. The best mask is on the SLM."
     ).format(**run.summary)
     if run.summary["enhancement"] < run.summary["limit"] / 3:
         text += (

@@ -10,12 +10,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import HostArray
 from ..errors import InputError
-from .run import FORMAT, JOURNAL, Run, gather, save_run
+from .run import FORMAT, JOURNAL, PARTIAL, Run, gather, save_run
 
 
 class Recorder:
@@ -37,6 +38,10 @@ class Recorder:
             | {"python": platform.python_version()},
         } | header
         self._entries: list[dict[str, Any]] = []
+        self._stacks: h5py.File | None = None
+        self.summary: dict[str, Any] = {}
+        self.images: dict[str, HostArray] = {}
+        """Results too large for the journal."""
         self._write(self._header)
 
     def append(self, **series: ArrayLike) -> None:
@@ -47,12 +52,34 @@ class Recorder:
         """Set results, so that they outlive a kill."""
         self._record("result", result)
 
-    def finish(self, summary: dict[str, Any], **images: HostArray) -> Run:
-        """`images` are results too large for the journal."""
+    def stream(self, **planes: HostArray) -> None:
+        """Add a frame to each named stack, straight to disk."""
+        if self._stacks is None:
+            self._stacks = h5py.File(self.folder / PARTIAL, "w")
+        for name, plane in planes.items():
+            if name not in self._stacks:
+                self._stacks.create_dataset(
+                    name,
+                    (0, *plane.shape),
+                    plane.dtype,
+                    maxshape=(None, *plane.shape),
+                    chunks=(1, *plane.shape),
+                )
+            stack = self._stacks[name]
+            stack.resize(len(stack) + 1, axis=0)
+            stack[-1] = plane
+        self._stacks.flush()
+
+    def finish(self) -> Run:
         self._journal.close()
+        if self._stacks is not None:
+            self._stacks.close()
         series, result = gather(self._entries)
-        summary = {"run": str(self.folder), "seconds": time.perf_counter() - self._began} | summary
-        run = Run(self.folder, self._header, series, result | images, summary)
+        summary = {
+            "run": str(self.folder),
+            "seconds": time.perf_counter() - self._began,
+        } | self.summary
+        run = Run(self.folder, self._header, series, result | self.images, summary)
         save_run(run)
         return run
 
@@ -73,9 +100,14 @@ def _make_folder(out: str | Path | None, name: str) -> Path:
             with suppress(FileExistsError):
                 folder.mkdir()
                 return folder
-    folder = Path(str(out)).expanduser().absolute()
+    folder = unused(Path(str(out)))
     folder.mkdir(parents=True, exist_ok=True)
-    if any(folder.iterdir()):
+    return folder
+
+
+def unused(folder: Path) -> Path:
+    folder = folder.expanduser().absolute()
+    if folder.is_dir() and any(folder.iterdir()):
         raise InputError(
             f"{folder} already exists and is not empty; a run never overwrites. "
             "Name a new folder with --out."

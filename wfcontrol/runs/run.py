@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from ..arrays import HostArray
 from ..errors import InputError
 
 FORMAT = 1
+PARTIAL = "run.h5.partial"
 JOURNAL, DATA, SUMMARY, REPORT = "journal.jsonl", "run.h5", "summary.json", "report.html"
 
 
@@ -25,6 +26,19 @@ class Run:
     series: dict[str, HostArray]
     result: dict[str, HostArray]
     summary: dict[str, Any]
+
+    def planes(self, name: str, indices: Iterable[int] | None = None) -> Iterator[HostArray]:
+        """Frames of a stack, which may be too large for memory, one at a time."""
+        path = self.folder / DATA
+        try:
+            with h5py.File(path if path.exists() else self.folder / PARTIAL, "r") as file:
+                stack = file.get(name, ())
+                for index in range(len(stack)) if indices is None else indices:
+                    yield stack[index]
+        except (OSError, IndexError) as error:
+            raise InputError(
+                f"The frames in {self.folder} cannot be read ({error}). Restore them from a copy."
+            ) from error
 
 
 def load_run(folder: str | Path) -> Run:
@@ -47,8 +61,8 @@ def load_run(folder: str | Path) -> Run:
 
 def save_run(run: Run) -> None:
     """Write beside the final name and then rename, so that no reader meets half a file."""
-    partial = run.folder / f"{DATA}.partial"
-    with h5py.File(partial, "w") as file:
+    partial = run.folder / PARTIAL
+    with h5py.File(partial, "a") as file:
         for key, value in (run.header | {"summary": run.summary}).items():
             file.attrs[key] = value if key in ("format", "seed") else json.dumps(value)
         for name, values in run.series.items():
@@ -67,7 +81,11 @@ def _read_data(folder: Path) -> Run:
             key: json.loads(value) if isinstance(value, str) else int(value)
             for key, value in file.attrs.items()
         }
-        series = {name: values[()] for name, values in file.items() if name != "result"}
+        series = {
+            name: values[()]
+            for name, values in file.items()
+            if name != "result" and values.ndim < 3
+        }
         result = {name: values[()] for name, values in file["result"].items()}
     summary = header.pop("summary")
     return Run(folder, header, series, result, summary)

@@ -1,0 +1,127 @@
+"""The light path of the imaging twins: an object, aberrated optics, a mirror or an SLM, a stage."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy import fft, ndimage
+
+from wfcontrol.arrays import HostArray
+from wfcontrol.devices import Wiring
+from wfcontrol.optics.pupil import Pupil
+from wfcontrol.optics.zernike import modes_in
+from wfcontrol.units import Angle, Position
+
+from .light import LightPath
+from .mirror import SimMirror
+from .slm import SimSLM
+from .stage import SimStage
+
+_SAMPLES = 192  # across the pupil
+_FINE = 2  # samples across a pixel
+_PSF_SIDE = 144  # pixels
+_MODES = modes_in("noll", 4, 22)
+
+
+class SimImaging(LightPath):
+    """`brightness` is that of a perfect spot's peak, or of the scene's mean."""
+
+    class Settings(LightPath.Settings):
+        aberration: Angle = Field(default=0.0, ge=0)
+        obscuration: float = Field(default=0.0, ge=0, lt=0.9)
+        offset: Position | None = None
+
+    settings: Settings
+
+    def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        super().__init__(settings, wiring)
+        self._table, self._parts, self._pupil = wiring.optics, wiring.opened, Pupil(_SAMPLES)
+        self._optics = wiring.optics.with_pixel(1.0)  # the camera brings its own
+        self._amplitude = self._pupil.aperture * (self._pupil.rho >= settings.obscuration)
+        sizes = self._random.normal(size=len(_MODES)) / [n**1.5 for n, _ in _MODES]
+        self._aberration = self._pupil.compose(
+            sizes * settings.aberration / np.linalg.norm(sizes), _MODES
+        )
+        mirror = self._parts.get("mirror")
+        self._influences = mirror.influences(self._pupil) if isinstance(mirror, SimMirror) else None
+        self._scene: HostArray | None = None
+
+    def photons_on_camera(
+        self, started: float, ended: float, shape: tuple[int, int], pixel: float | None = None
+    ) -> HostArray:
+        step = self._table.with_pixel(pixel).pitch / _FINE
+        # Never wider than the period that the sampled pupil gives to its PSF.
+        side = min(_PSF_SIDE, int(_SAMPLES / 2 / step / _FINE) // 2 * 2)
+        places = (np.arange(side * _FINE) - side * _FINE / 2 - 0.3) * step
+        waves = np.exp(-2j * np.pi * np.outer(places, self._pupil.axis)).astype(np.complex64)
+        field = self._amplitude * np.exp(1j * self._phases((started + ended) / 2))
+        psf = abs(waves @ field.astype(np.complex64) @ waves.T / self._amplitude.sum()) ** 2
+        if self._table.object == "point":
+            image = self._place(_to_pixels(psf), shape)
+        else:
+            area = self._amplitude.sum() * self._pupil.step**2  # makes the PSF's sum 1
+            image = _to_pixels(self._blurred_scene(psf * area * step**2, shape))
+        return np.asarray(image.clip(0) * self._dose(ended - started))
+
+    def wavefront_truth(self) -> dict[str, Any]:
+        phases = self._phases(self.clock.now())
+        rms = self._pupil.decompose(phases, _MODES) / self._optics.wavenumber * 1e9
+        return {
+            "strehl": self._pupil.strehl(phases, self._amplitude),
+            "zernike": [
+                {"n": n, "m": m, "rms_nm": nm}
+                for (n, m), nm in zip(_MODES, rms.tolist(), strict=True)
+            ],
+        }
+
+    def _phases(self, moment: float) -> HostArray:
+        phases, wavenumber = self._aberration.copy(), self._optics.wavenumber
+        if isinstance(stage := self._parts.get("stage"), SimStage):
+            phases += wavenumber * stage.defocus_at(moment) * self._optics.defocus(self._pupil.rho)
+        if (
+            isinstance(mirror := self._parts.get("mirror"), SimMirror)
+            and self._influences is not None
+        ):
+            phases += wavenumber * np.tensordot(mirror.heights, self._influences, 1)
+        if isinstance(slm := self._parts.get("slm"), SimSLM):
+            # The pupil is the largest disc on the panel.
+            rows, columns = ((side + self._pupil.axis * min(slm.shape)) / 2 for side in slm.shape)
+            field = next(slm.fields(moment, moment)).reshape(slm.shape)
+            wrapped = np.angle(field[np.ix_(rows.astype(int), columns.astype(int))])
+            middle = np.unwrap(wrapped[:, _SAMPLES // 2])
+            unwrapped = np.unwrap(wrapped, axis=1)
+            phases += unwrapped + (middle - unwrapped[:, _SAMPLES // 2])[:, None]
+        return phases
+
+    def _place(self, spot: HostArray, shape: tuple[int, int]) -> HostArray:
+        x, y = self.settings.offset or (0, 0)
+        rows, columns = (
+            np.arange(side) - side // 2 - by + len(spot) // 2
+            for side, by in zip(shape, (y, x), strict=True)
+        )
+        return np.asarray(
+            np.pad(spot, 1)[np.ix_(*((at + 1).clip(0, len(spot) + 1) for at in (rows, columns)))]
+        )
+
+    def _blurred_scene(self, psf: HostArray, shape: tuple[int, int]) -> HostArray:
+        """The scene is larger than the frame, so light comes in from beyond the edges."""
+        height, width = (side * _FINE for side in shape)
+        if self._scene is None:
+            self._scene = _tissue((height + len(psf), width + len(psf)), self._random)
+        size = self._scene.shape
+        blurred = fft.irfft2(fft.rfft2(self._scene) * fft.rfft2(psf, size), size)
+        return np.asarray(blurred[len(psf) :, len(psf) :])
+
+
+def _to_pixels(fine: HostArray) -> HostArray:
+    return np.asarray(fine.reshape(len(fine) // _FINE, _FINE, -1, _FINE).mean(axis=(1, 3)))
+
+
+def _tissue(shape: tuple[int, int], random: np.random.Generator) -> HostArray:
+    """Winding membranes and small vesicles on a faint glow, with a mean of 1."""
+    noise = random.standard_normal((3, *shape), np.float32)
+    folds, glow = (ndimage.gaussian_filter(noise[i], sigma) for i, sigma in enumerate((12, 30)))
+    membranes = np.exp(-((folds / folds.std() / 0.08) ** 2))
+    vesicles = 60 * ndimage.gaussian_filter((noise[2] > 3.3).astype(np.float32), 1.5)
+    scene = (membranes + vesicles + 0.05) * np.exp(0.5 * glow / glow.std())
+    return np.asarray(scene / scene.mean())

@@ -1,0 +1,65 @@
+"""Whole frames from a bench that stands still, and the moves between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..devices import Camera, Stage
+from .bench import Bench
+from .loop import Loop
+
+SATURATED = 0.98  # of a sensor's full scale
+
+
+@dataclass(frozen=True)
+class Picture:
+    mean: HostArray
+    """Raw if it is of one frame. A pixel that saturated in any frame is at full scale."""
+    noise: HostArray | None
+    """The standard error of each pixel's mean."""
+    exposure: float
+
+
+def take_picture(bench: Bench, camera: Camera, exposure: float, frames: int = 1) -> Picture:
+    """Its memory does not grow with the number of frames."""
+
+    def job() -> Picture:
+        bench.call(camera, camera.set_exposure, exposure)
+        now = bench.clock.now()
+        stream = filter(
+            None, Loop(bench, camera, overlap=False).frames(range(frames), lambda _: now)
+        )
+        first = next(stream)
+        if frames == 1:
+            return Picture(first.data, None, first.exposure)
+        mean, squares, top = first.data.astype(float), np.zeros(camera.shape), first.data
+        for count, frame in enumerate(stream, start=2):  # Welford's update
+            step = frame.data - mean
+            mean += step / count
+            squares += step * (frame.data - mean)
+            top = np.maximum(top, frame.data)
+        mean[top >= SATURATED * camera.full_scale] = camera.full_scale
+        noise = np.sqrt(squares / (frames * (frames - 1)))
+        return Picture(mean.astype(np.float32), noise.astype(np.float32), first.exposure)
+
+    return bench.worker.run(job)
+
+
+def position_of(bench: Bench, stage: Stage) -> float:
+    return bench.worker.run(lambda: bench.call(stage, lambda: stage.position))
+
+
+def approach(bench: Bench, stage: Stage, position: float, run_up: float) -> float:
+    """Arrive moving up, so that backlash is the same each time. Returns the position read back.
+
+    `run_up` serves where the setup gives no `approach`. The stage's limits may shorten it.
+    """
+    run_up = run_up if stage.settings.approach is None else stage.settings.approach
+
+    def job() -> float:
+        if bench.call(stage, lambda: stage.position) > position - stage.settings.tolerance:
+            bench.call(stage, stage.move_to, max(position - run_up, stage.settings.limits[0]))
+        return bench.call(stage, stage.move_to, position)
+
+    return bench.worker.run(job)

@@ -1,0 +1,158 @@
+"""The commands that measure and remove aberrations."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ..errors import InputError
+from .flags import Device, Json, Out, Overrides, Seed, Setup
+
+Modes = Annotated[int, Option(metavar="N", help="Fit up to this Noll index.")]
+
+
+def stack(
+    setup: Setup,
+    start: Annotated[
+        str, Option("--from", metavar="LENGTH", help="From where the stage is, as -2mm.")
+    ],
+    stop: Annotated[str, Option("--to", metavar="LENGTH", help="The other end.")],
+    planes: Annotated[int, Option(metavar="N", help="Evenly spaced, both ends included.")] = 21,
+    average: Annotated[int, Option(metavar="N", help="Frames for each plane.")] = 1,
+    dark: Annotated[int, Option(metavar="N", help="Dark frames, by shutter or prompt.")] = 0,
+    absolute: Annotated[bool, Option("--absolute", help="The ends are stage positions.")] = False,
+    out: Out = None,
+    seed: Seed = 0,
+    overrides: Overrides = None,
+    device: Device = "auto",
+    as_json: Json = False,
+) -> None:
+    """Capture a focal stack, and find the best focus."""
+    from .. import procedures
+    from ..bench import open_bench
+    from .display import ask_operator, counting_bar, print_result
+
+    ends = _length("--from", start), _length("--to", stop)
+    prompt = ask_operator if sys.stdin and sys.stdin.isatty() else None
+    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("planes") as progress:
+        run = procedures.stack(
+            bench,
+            *ends,
+            planes,
+            absolute=absolute,
+            average=average,
+            dark=dark,
+            prompt=prompt,
+            device=device,
+            out=out,
+            progress=progress,
+        )
+    print_result(run, as_json)
+
+
+def retrieve(
+    files: Annotated[list[Path], Argument(help="Stacks, run folders, or the frames of one stack.")],
+    wavelength: Annotated[str | None, Option(metavar="LENGTH", help="In vacuum.")] = None,
+    na: Annotated[float | None, Option(metavar="NUMBER", help="The numerical aperture.")] = None,
+    index: Annotated[
+        float | None, Option(metavar="NUMBER", help="Of the immersion.  [default: 1]")
+    ] = None,
+    pixel: Annotated[str | None, Option(metavar="LENGTH", help="Its size at the sample.")] = None,
+    object: Annotated[str | None, Option(metavar="point|extended", help="[default: point]")] = None,
+    z_step: Annotated[
+        str | None, Option(metavar="LENGTH", help="With z = 0 in the middle.")
+    ] = None,
+    z: Annotated[
+        str | None, Option("--z", metavar="LENGTH,...", help="One for each frame.")
+    ] = None,
+    diversity: Annotated[
+        Path | None, Option(metavar="FILE", help="Columns frame,n,m,rms_nm.")
+    ] = None,
+    modes: Modes = 22,
+    method: Annotated[str, Option(metavar="gradient", help="The solver.")] = "gradient",
+    order: Annotated[str, Option(metavar="noll|ansi|fringe", help="Of the output.")] = "noll",
+    unit: Annotated[str, Option(metavar="nm|waves|rad", help="Of the output.")] = "nm",
+    pupil_samples: Annotated[
+        int | None, Option(metavar="N", help="To match simulated frames exactly.")
+    ] = None,
+    out: Out = None,
+    seed: Seed = 0,
+    device: Device = "auto",
+    as_json: Json = False,
+) -> None:
+    """Find the wavefront from two or more frames."""
+    from .. import procedures
+    from ..procedures.sources import is_single_frame
+    from .display import print_result
+
+    stacks = [files] if all(map(is_single_frame, files)) else [[file] for file in files]
+    for number, frames in enumerate(stacks, start=1):
+        run = procedures.retrieve(
+            frames,
+            wavelength=None if wavelength is None else _length("--wavelength", wavelength),
+            na=na,
+            index=index,
+            pixel=None if pixel is None else _length("--pixel", pixel),
+            object=object,
+            z_step=None if z_step is None else _length("--z-step", z_step),
+            z=None if z is None else [_length("--z", each) for each in z.split(",")],
+            diversity=diversity,
+            modes=modes,
+            method=method,
+            order=order,
+            unit=unit,
+            pupil_samples=pupil_samples,
+            seed=seed,
+            device=device,
+            out=out / f"{number}-{frames[0].stem}" if out and len(stacks) > 1 else out,
+        )
+        print_result(run, as_json)
+
+
+def correct(
+    setup: Setup,
+    method: Annotated[str, Option(metavar="diversity|modal", help="How to search.")] = "diversity",
+    corrector: Annotated[
+        str | None, Option(metavar="mirror|slm", help="[default: the mirror, if there is one]")
+    ] = None,
+    diversity: Annotated[
+        str | None, Option(metavar="stage|mirror|slm", help="[default: the stage, if there is one]")
+    ] = None,
+    modes: Modes = 22,
+    budget: Annotated[
+        int | None, Option(metavar="N", help="Frames.  [default: 15; modal: 300]")
+    ] = None,
+    out: Out = None,
+    seed: Seed = 0,
+    overrides: Overrides = None,
+    device: Device = "auto",
+    as_json: Json = False,
+) -> None:
+    """Remove the aberration with the mirror or the SLM."""
+    from .. import procedures
+    from ..bench import open_bench
+    from .display import counting_bar, print_result
+
+    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("frames") as progress:
+        run = procedures.correct(
+            bench,
+            method=method,
+            corrector=corrector,
+            diversity=diversity,
+            modes=modes,
+            budget=budget,
+            device=device,
+            out=out,
+            progress=progress,
+        )
+    print_result(run, as_json)
+
+
+def _length(flag: str, text: str) -> float:
+    from ..units import parse_quantity
+
+    try:
+        return parse_quantity("length", text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None

@@ -1,0 +1,110 @@
+"""A mirror or an SLM, as something that adds Zernike modes to the wavefront."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..bench import Bench
+from ..bench.rendering import Renderer
+from ..bench.segments import Segments
+from ..devices import SLM, Mirror
+from ..errors import InputError
+from ..files import read_table
+from ..optics.zernike import Mode, index_of, modes_in, peak, zernikes
+from ..units import Extent
+
+
+class Corrector(Protocol):
+    """Shapes hold one coefficient for each of the solver's modes, in radians rms."""
+
+    makes: HostArray
+    """Which of those modes it can make."""
+
+    def allows(self, shape: HostArray) -> bool: ...
+
+    def apply(self, shape: HostArray) -> None:
+        """Returns once it has settled."""
+
+    def keep(self, shape: HostArray) -> dict[str, HostArray]:
+        """Leave the present shape in place. Returns what `show` needs to bring it back."""
+
+
+class MirrorCorrector:
+    def __init__(self, bench: Bench, modes: Sequence[Mode], wavenumber: float) -> None:
+        self._bench, self._mirror = bench, bench.require("mirror", Mirror)
+        control, rest = _control(self._mirror), np.zeros(self._mirror.actuators)
+        self.makes = np.array([mode in control for mode in modes])
+        self._matrix = np.column_stack([control.get(mode, rest) for mode in modes]) / wavenumber
+
+    def allows(self, shape: HostArray) -> bool:
+        try:
+            self._mirror.check(self._matrix @ shape)
+        except InputError:
+            return False
+        return True
+
+    def apply(self, shape: HostArray) -> None:
+        self._bench.command(self._mirror, self._mirror.apply, self._matrix @ shape)
+
+    def keep(self, shape: HostArray) -> dict[str, HostArray]:
+        self._mirror.hold()
+        return {"command": self._matrix @ shape}
+
+
+class SLMCorrector:
+    """The optics' pupil is taken to fill the SLM's pupil region."""
+
+    def __init__(self, bench: Bench, modes: Sequence[Mode], wavenumber: float) -> None:
+        self._bench, self._slm = bench, bench.require("slm", SLM)
+        height, width = Segments(self._slm, None).inside.shape
+        self._segments = segments = Segments(self._slm, Extent(min(width, 512), min(height, 512)))
+        self._renderer = Renderer(self._slm, segments)
+        y, x = np.meshgrid(
+            *((2 * np.arange(n) + 1) / n - 1 for n in segments.grid.shape), indexing="ij"
+        )
+        self._shapes = zernikes(modes, segments.from_grid(x), segments.from_grid(y))
+        self.makes = np.ones(len(modes), bool)
+
+    def allows(self, shape: HostArray) -> bool:
+        return True
+
+    def apply(self, shape: HostArray) -> None:
+        [frame] = self._renderer.frames(shape[None] @ self._shapes)
+        self._bench.command(self._slm, self._slm.show, frame)
+
+    def keep(self, shape: HostArray) -> dict[str, HostArray]:
+        return {"mask": self._segments.to_grid(shape @ self._shapes)}
+
+
+def _control(mirror: Mirror) -> Mapping[Mode, HostArray]:
+    settings = mirror.settings
+    if settings.control_matrix is None:
+        if (control := mirror.factory_control()) is None:
+            raise InputError(
+                "Nothing says how this mirror makes a mode. "
+                "Name its matrix in mirror.control_matrix."
+            )
+        return control
+    matrix, order, first = (
+        read_table(settings.control_matrix),
+        settings.control_order,
+        settings.control_first,
+    )
+    if len(matrix) != mirror.actuators:
+        raise InputError(
+            f"{settings.control_matrix} has {len(matrix)} rows, but the mirror has "
+            f"{mirror.actuators} actuators. Give a row for each actuator and a column for each "
+            "mode."
+        )
+    if first < index_of((0, 0), order) or not settings.control_unit:
+        raise InputError(
+            f"In {order} order no mode has index {first}, or the unit is zero. "
+            "Correct mirror.control_first or mirror.control_unit."
+        )
+    modes = modes_in(order, first, first + matrix.shape[1] - 1)
+    return {
+        mode: column * (peak(mode) if order == "fringe" else 1) / settings.control_unit
+        for mode, column in zip(modes, matrix.T, strict=True)
+    }

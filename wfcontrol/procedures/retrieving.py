@@ -1,0 +1,144 @@
+"""Retrieve the wavefront from frames."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Backend, HostArray, choose_backend
+from ..diversity.answer import Answer
+from ..diversity.frames import evenly
+from ..diversity.solver import USUAL_MODES, Solver, reason
+from ..errors import InputError, unknown
+from ..optics.pupil import Optics, Pupil
+from ..optics.zernike import ORDERS, Mode, index_of, peak
+from ..runs import Run
+from ..runs.recorder import Recorder, unused
+from .recording import record
+from .sources import Frames, diversity_of, open_source
+
+_SHOWN = 7  # frames kept for the report
+
+
+def retrieve(
+    frames: Frames,
+    *,
+    wavelength: float | None = None,
+    na: float | None = None,
+    index: float | None = None,
+    pixel: float | None = None,
+    object: str | None = None,
+    z_step: float | None = None,
+    z: Sequence[float] | None = None,
+    diversity: str | Path | None = None,
+    modes: int = USUAL_MODES,
+    method: str = "gradient",
+    order: str = "noll",
+    unit: str = "nm",
+    pupil_samples: int | None = None,
+    seed: int = 0,
+    device: str | Backend = "auto",
+    out: str | Path | None = None,
+) -> Run:
+    """`frames` is an array, a file, several files of one stack, or the folder of a `stack` run.
+
+    A run folder supplies the optics and the positions; what is given here takes their place.
+    """
+    began = time.perf_counter()
+    choices = {
+        "method": (method, ["gradient"]),
+        "order": (order, ORDERS),
+        "unit": (unit, _units(1)),
+    }
+    for name, (value, allowed) in choices.items():
+        if value not in allowed:
+            raise unknown(name, value, allowed)
+    if out is not None:
+        unused(Path(out))
+    source = open_source(frames)
+    given = {"wavelength": wavelength, "na": na, "index": index, "pixel": pixel, "object": object}
+    stated: dict[str, Any] = {"index": 1.0, "object": "point"} | source.optics
+    stated |= {name: value for name, value in given.items() if value is not None}
+    if missing := [f"--{name}" for name in given if stated.get(name) is None]:
+        raise InputError(f"The optics are not complete. Add {' and '.join(missing)}.")
+    optics = Optics(stated["wavelength"], stated["na"], stated["pixel"], stated["index"])
+    solver = Solver(optics, stated["object"], modes, choose_backend(device), seed, pupil_samples)
+    known = diversity_of(source, z_step, z, diversity)
+    answer = solver.solve(source.frames, known, source.valid)
+    seconds = time.perf_counter() - began
+
+    def work(recorder: Recorder) -> None:
+        recorder.summary |= {"file": source.name, "seconds": seconds}
+        recorder.summary |= describe(answer, solver, order, unit)
+        recorder.summary |= {"truth": source.truth} if source.truth else {}
+        shown = evenly(len(answer.used), _SHOWN)
+        recorder.images |= {
+            "wavefront": wavefront_map(answer.coefficients, solver),
+            "measured": answer.measured[shown].astype(np.float32),
+            "fitted": answer.fitted[shown].astype(np.float32),
+            "shown_frames": answer.used[shown],
+        } | ({} if answer.scene is None else {"object": answer.scene})
+
+    options = stated | {
+        "z": known.z.tolist(),
+        "diversity": [[*mode, *rms.tolist()] for mode, rms in known.modes.items()],
+        "modes": modes,
+        "method": method,
+        "pupil_samples": pupil_samples,
+        "device": solver.backend.name,
+    }
+    return record(out, "retrieve", seed, options, {}, work)
+
+
+def describe(
+    answer: Answer, solver: Solver, order: str = "noll", unit: str = "nm"
+) -> dict[str, Any]:
+    optics, pupil = solver.optics, Pupil(64)
+    units = _units(optics.wavelength)
+
+    def row(mode: Mode, value: float, sigma: float) -> dict[str, Any]:
+        factor = units[unit] * (peak(mode) if order == "fringe" else 1)
+        return {
+            "n": mode[0],
+            "m": mode[1],
+            "rms_nm": value * units["nm"],
+            "sigma_nm": sigma * units["nm"],
+            "index": index_of(mode, order),
+            "value": value * factor,
+            "sigma": sigma * factor,
+        }
+
+    rows = map(row, solver.modes, answer.coefficients.tolist(), answer.sigmas.tolist())
+    defocus = optics.wavenumber * pupil.decompose(optics.defocus(pupil.rho), solver.modes)
+    scale = "each mode peaking at 1 on the rim" if order == "fringe" else "each mode with unit rms"
+    return {
+        "zernike": sorted(rows, key=lambda each: each["index"]),
+        "order": order,
+        "unit": unit,
+        "convention": f"{order.upper() if order == 'ansi' else order.title()} order, in {unit} of "
+        f"optical path at z = 0, {scale}. m < 0 is the sine; the angle runs from +x (columns) "
+        "towards +y (rows). A ramp that rises along +x moves the spot to +x.",
+        "rms_nm": float(np.linalg.norm(answer.coefficients) * units["nm"]),
+        "strehl": answer.strehl,
+        "best_focus": float(-answer.coefficients @ defocus / (defocus @ defocus)),
+        "residual": answer.residual,
+        "starts": answer.starts,
+        "agreeing_starts": answer.agreeing,
+        "frames_used": len(answer.used),
+        **answer.found,
+        "trusted": answer.fault is None,
+    } | ({"reason": reason(answer)} if answer.fault else {})
+
+
+def wavefront_map(coefficients: HostArray, solver: Solver) -> HostArray:
+    """In metres, and NaN outside the pupil."""
+    pupil = Pupil(128, hard=True)
+    paths = pupil.compose(coefficients, solver.modes) / solver.optics.wavenumber
+    return np.where(pupil.aperture > 0, paths, np.nan).astype(np.float32)
+
+
+def _units(wavelength: float) -> dict[str, float]:
+    """One radian in each."""
+    return {"nm": wavelength * 1e9 / (2 * np.pi), "waves": 1 / (2 * np.pi), "rad": 1.0}

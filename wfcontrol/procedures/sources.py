@@ -1,0 +1,115 @@
+"""Frames and their diversity, from the files and flags that an operator gives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..bench.capture import SATURATED
+from ..diversity.frames import evenly
+from ..diversity.known import Diversity
+from ..diversity.solver import MOST_FRAMES
+from ..errors import InputError
+from ..files import read_table
+from ..images import read_frames
+from ..optics.zernike import Mode
+from ..runs import load_run
+from ..runs.run import DATA
+from ..units import parse_quantity
+
+Frames: TypeAlias = HostArray | str | Path | Sequence[str | Path]
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    frames: HostArray
+    valid: HostArray | None = None
+    z: HostArray | None = None
+    optics: dict[str, Any] = field(default_factory=dict)
+    truth: dict[str, Any] | None = None
+
+
+def open_source(frames: Frames) -> Source:
+    if isinstance(frames, np.ndarray):
+        if frames.ndim not in (2, 3) or frames.dtype.kind not in "iuf":
+            raise InputError(f"The frames have shape {frames.shape}. Give real (frames, y, x).")
+        return Source("array", frames.reshape(-1, *frames.shape[-2:]))
+    paths = [Path(frames)] if isinstance(frames, str | Path) else [Path(each) for each in frames]
+    if len(paths) == 1 and (paths[0].is_dir() or paths[0].name == DATA):
+        return _stack_run(paths[0])
+    stacks = [read_frames(path) for path in paths]
+    if len({stack.shape[1:] for stack in stacks}) != 1:
+        raise InputError("The files hold frames of different sizes. Give frames of one size.")
+    return Source(", ".join(map(str, paths)), np.concatenate(stacks))
+
+
+def is_single_frame(path: Path) -> bool:
+    return path.is_file() and path.name != DATA and len(read_frames(path)) == 1
+
+
+def diversity_of(
+    source: Source, z_step: float | None, z: Sequence[float] | None, table: str | Path | None
+) -> Diversity:
+    count = len(source.frames)
+    if sum(given is not None for given in (z_step, z, table)) > 1:
+        raise InputError("The diversity is given twice. Use one of --z-step, --z and --diversity.")
+    if table is not None:
+        return _read_diversity(Path(table), count)
+    if z_step is not None:
+        z = list((np.arange(count) - (count - 1) / 2) * z_step)
+    positions = source.z if z is None else np.array(z, float, ndmin=1)
+    if positions is None or not np.isfinite(positions).all():
+        raise InputError(
+            "No diversity is given: nothing says how the frames differ. "
+            "Add --z-step, --z or --diversity."
+        )
+    return Diversity(positions)
+
+
+def _read_diversity(path: Path, count: int) -> Diversity:
+    table = read_table(path, ("frame", "n", "m", "rms_nm"))
+    modes: dict[Mode, HostArray] = {}
+    for frame, n, m, rms_nm in table:
+        if frame % 1 or n % 1 or not 0 <= abs(m) <= n <= 30 or (n - m) % 2:
+            raise InputError(
+                f"{path} has frame {frame:g} with the mode ({n:g}, {m:g}). "
+                "Give whole numbers, with m from -n to n in steps of 2."
+            )
+        if not 0 <= frame < count:
+            raise InputError(
+                f"{path} names frame {frame:g}, but there are {count} frames. Count from 0."
+            )
+        modes.setdefault((int(n), int(m)), np.zeros(count))[int(frame)] += rms_nm * 1e-9
+    if (listed := len(set(table[:, 0]))) < count - 1:
+        raise InputError(
+            f"There are {count} frames, but {path} lists only {listed}. List each; only one frame "
+            "without diversity may be left out."
+        )
+    return Diversity(np.zeros(count), modes)
+
+
+def _stack_run(folder: Path) -> Source:
+    run = load_run(folder)
+    if "positions" not in run.series:
+        raise InputError(f"The run in {folder} holds no stack. Give a run of `wfcontrol stack`.")
+    # Of a long stack, only the planes near the focus are read.
+    sharpness = run.series["sharpness"]
+    near = np.sort(
+        np.argsort(-sharpness)[
+            : max(MOST_FRAMES, np.count_nonzero(sharpness > 0.02 * sharpness.max()))
+        ]
+    )
+    chosen = near[evenly(len(near), MOST_FRAMES)]
+    frames = np.stack(list(run.planes("frames", chosen))).astype(np.float32)
+    valid = frames < SATURATED * run.result["full_scale"]
+    setup = run.header["setup"]
+    optics = setup["optics"] | {"pixel": setup["camera"]["pixel"]}
+    optics |= {k: parse_quantity("length", optics[k]) for k in ("wavelength", "pixel") if optics[k]}
+    z = run.series["positions"][chosen] - run.result["origin"]
+    # A stack on absolute positions has its z = 0 elsewhere than the twin's truth.
+    truth = None if run.header["options"]["absolute"] else run.summary.get("truth")
+    return Source(str(folder), frames - run.result.get("dark", 0), valid, z, optics, truth)

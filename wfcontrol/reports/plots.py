@@ -1,0 +1,34 @@
+"""Drawings that several reports share."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+
+from ..arrays import HostArray
+
+
+def length_unit(span: float) -> tuple[str, float]:
+    return ("mm", 1e-3) if span >= 3e-4 else ("um", 1e-6)
+
+
+def draw_frame(axes: Axes, frame: HostArray, title: str, like: HostArray | None = None) -> None:
+    """On a square-root scale, which a few hot pixels do not set."""
+    values = np.sort((frame if like is None else like).ravel())
+    low, high = float(values[len(values) // 100]), float(values[-min(10, len(values))])
+    axes.imshow(frame, cmap="inferno", norm=PowerNorm(0.5, low, max(high, low + 1e-12), clip=True))
+    axes.set(title=title, xticks=[], yticks=[])
+
+
+def draw_wavefront(
+    axes: Axes, metres: HostArray, title: str, like: HostArray | None = None
+) -> None:
+    limit = np.nanmax(abs(metres if like is None else like)) * 1e9 or 1
+    image = axes.imshow(metres * 1e9, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=(-1, 1, 1, -1))
+    axes.set(
+        title=title,
+        xlabel="x (pupil radii)",
+        ylabel="y (pupil radii)",
+        xticks=[-1, 0, 1],
+        yticks=[-1, 0, 1],
+    )
+    axes.figure.colorbar(image, label="optical path (nm)", shrink=0.8)

@@ -1,0 +1,91 @@
+"""The report of a retrieved wavefront."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..runs import Run
+from .page import picture, table
+from .plots import draw_frame, draw_wavefront, length_unit
+
+
+def headline(run: Run) -> str:
+    text = "The wavefront is {rms_nm:.1f} nm rms, with a Strehl ratio of {strehl:.3f}.".format(
+        **run.summary
+    )
+    if run.summary["residual"] > 0.05:
+        text += (
+            f" The fit leaves {run.summary['residual']:.0%} of the signal unexplained, so the true "
+            "errors may be far larger than the bars."
+        )
+    return text
+
+
+def coefficients(run: Run) -> dict[str, str]:
+    digits = 2 if run.summary["unit"] == "nm" else 4
+    value = f"{{value:>8.{digits}f}} +/- {{sigma:.{digits}f}}"
+    return {
+        "{index:>3} ({n}, {m:>2})".format(**row): value.format(**row)
+        for row in run.summary["zernike"]
+    }
+
+
+def sections(run: Run) -> list[str]:
+    summary, options = run.summary, run.header["options"]
+    if "zernike" not in summary:
+        return []
+    name, size = length_unit(
+        max(abs(summary["best_focus"]), options["wavelength"] / options["na"] ** 2)
+    )
+    facts = {
+        "File": summary["file"],
+        "Optics": f"{options['wavelength'] * 1e9:g} nm, NA {options['na']:g}, index "
+        f"{options['index']:g}, pixels of {options['pixel'] * 1e6:g} um",
+        "Object": options["object"],
+        "Best focus": f"z = {summary['best_focus'] / size:.3f} {name}",
+        "Residual": f"{summary['residual']:.3f} of the signal, beyond the noise",
+        "Starts": f"{summary['agreeing_starts']} of {summary['starts']} agree",
+        "Convention": summary["convention"],
+    }
+    return [_wavefront(run), _frames(run), table(facts), table(coefficients(run))]
+
+
+def _wavefront(run: Run) -> str:
+    rows, summary = run.summary["zernike"], run.summary
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 2))
+    draw_wavefront(left, run.result["wavefront"], "Wavefront")
+    indices, values, sigmas = ([row[key] for row in rows] for key in ("index", "value", "sigma"))
+    right.bar(indices, values, yerr=sigmas, capsize=2)
+    right.locator_params("x", integer=True)
+    right.set(
+        title="Coefficients, with one sigma",
+        xlabel=f"{summary['order']} index",
+        ylabel=summary["unit"],
+    )
+    return picture(figure, "The wavefront, and its coefficients with error bars")
+
+
+def _frames(run: Run) -> str:
+    measured, fitted, scene = run.result["measured"], run.result["fitted"], run.result.get("object")
+    count = len(measured) + (scene is not None)
+    figure = Figure(
+        figsize=(min(10, 2.4 * count), 3 * min(2.4, 10 / count) + 0.3), layout="constrained"
+    )
+    grid = figure.subplots(3, count)
+    for column, frame, data, model in zip(
+        grid.T, run.result["shown_frames"], measured, fitted, strict=False
+    ):
+        draw_frame(column[0], data, f"frame {frame}")
+        draw_frame(column[1], model, "", like=data)
+        limit = 0.1 * np.ptp(model)
+        column[2].imshow(data - model, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        column[2].set(xticks=[], yticks=[])
+    for axes, label in zip(
+        grid[:, 0], ("measured", "fitted", "residual\n(to 10 % of the range)"), strict=True
+    ):
+        axes.set_ylabel(label)
+    if scene is not None:
+        draw_frame(grid[0, -1], scene, "restored object")
+        for axes in grid[1:, -1]:
+            axes.set_axis_off()
+    return picture(figure, "Measured, fitted and residual frames")
