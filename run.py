@@ -34,6 +34,8 @@ def main(arguments: list[str]) -> int:
         sys.exit("wfcontrol needs Python 3.11 or newer. Run this script with one.")
     try:
         if arguments[:1] == ["test"]:
+            # The matrices are small, and on a busy machine threads only wait for each other.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             child = subprocess.Popen([prepare("[dev]"), "-m", "pytest", *arguments[1:]], cwd=ROOT)
         else:
             child = subprocess.Popen([prepare(""), "-m", "wfcontrol", *arguments])
