@@ -28,6 +28,12 @@ def test_a_stack_alone_gives_the_twins_aberration(imaging, name, reach, within):
     assert run.summary["strehl"] == pytest.approx(run.summary["truth"]["strehl"], abs=0.01)
 
 
+def test_a_step_counts_the_planes_that_were_not_read(imaging):
+    stack(imaging("telescope", "camera.size=64x64"), -1.5e-3, 1.5e-3, 61, out="stack")
+    run = retrieve("stack", z_step=5e-5)
+    assert len(run.header["options"]["z"]) < 61 and error_nm(run) < 2
+
+
 @pytest.mark.parametrize(("approach", "offset"), [("0.6mm", 0), ("0mm", 1)])
 def test_planes_are_reached_from_below(imaging, approach, offset):
     bench = imaging("telescope", "stage.backlash=0.5mm", f"stage.approach={approach}")

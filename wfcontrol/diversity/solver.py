@@ -120,11 +120,6 @@ def _check(frames: HostArray, diversity: Diversity, optics: Optics) -> None:
             "A single frame cannot tell a wavefront from its mirror image. Give two or more, "
             "with a known defocus between them."
         )
-    if len(diversity) != len(frames):
-        raise InputError(
-            f"There are {len(frames)} frames but {len(diversity)} positions. "
-            "Give one for each frame."
-        )
     if min(frames.shape[1:]) < 8:
         raise InputError(f"Frames of shape {frames.shape[1:]} are too small. Give 8x8 or more.")
     for index, frame in enumerate(frames):

@@ -31,6 +31,8 @@ class Source:
     z: HostArray | None = None
     optics: dict[str, Any] = field(default_factory=dict)
     truth: dict[str, Any] | None = None
+    thinned: tuple[HostArray, int] | None = None
+    """Which frames of a run these are, and how many it has."""
 
 
 def open_source(frames: Frames) -> Source:
@@ -54,11 +56,12 @@ def is_single_frame(path: Path) -> bool:
 def diversity_of(
     source: Source, z_step: float | None, z: Sequence[float] | None, table: str | Path | None
 ) -> Diversity:
-    count = len(source.frames)
+    """The flags speak of all the frames, also of those that were not read."""
+    chosen, count = source.thinned or (np.arange(len(source.frames)), len(source.frames))
     if sum(given is not None for given in (z_step, z, table)) > 1:
         raise InputError("The diversity is given twice. Use one of --z-step, --z and --diversity.")
     if table is not None:
-        return _read_diversity(Path(table), count)
+        return _read_diversity(Path(table), count)[chosen]
     if z_step is not None:
         z = list((np.arange(count) - (count - 1) / 2) * z_step)
     positions = source.z if z is None else np.array(z, float, ndmin=1)
@@ -67,7 +70,11 @@ def diversity_of(
             "No diversity is given: nothing says how the frames differ. "
             "Add --z-step, --z or --diversity."
         )
-    return Diversity(positions)
+    if len(positions) != count:
+        raise InputError(
+            f"There are {count} frames but {len(positions)} positions. Give one for each frame."
+        )
+    return Diversity(positions)[chosen]
 
 
 def _read_diversity(path: Path, count: int) -> Diversity:
@@ -109,7 +116,8 @@ def _stack_run(folder: Path) -> Source:
     setup = run.header["setup"]
     optics = setup["optics"] | {"pixel": setup["camera"]["pixel"]}
     optics |= {k: parse_quantity("length", optics[k]) for k in ("wavelength", "pixel") if optics[k]}
-    z = run.series["positions"][chosen] - run.result["origin"]
+    z = run.series["positions"] - run.result["origin"]
     # A stack on absolute positions has its z = 0 elsewhere than the twin's truth.
     truth = None if run.header["options"]["absolute"] else run.summary.get("truth")
-    return Source(str(folder), frames - run.result.get("dark", 0), valid, z, optics, truth)
+    frames -= run.result.get("dark", 0)
+    return Source(str(folder), frames, valid, z, optics, truth, (chosen, len(z)))
