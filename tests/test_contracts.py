@@ -28,14 +28,14 @@ class TinyMirror(Mirror):
 
 
 class TinyStage(Stage):
-    at, goal, arrival, travel, slip = 0.0, 0.0, 0.0, 0.5, 0.0
+    at, goal, arrival, duration, slip = 0.0, 0.0, 0.0, 0.5, 0.0
 
     def _position(self):
         return self.at if self._is_moving() else self.goal
 
     def _start_move(self, position):
         self.at, self.goal = self.goal, position + self.slip
-        self.arrival = self.clock.now() + self.travel
+        self.arrival = self.clock.now() + self.duration
 
     def _is_moving(self):
         return self.clock.now() < self.arrival
@@ -128,7 +128,7 @@ class TestStage(testing.StageSuite):
             device.move_to(0.01)
 
     def test_a_move_that_never_ends_is_stopped(self, device):
-        device.travel = np.inf
+        device.duration = np.inf
         with pytest.raises(DeviceError, match="still moving"):
             device.move_to(0.01)
         assert not device._is_moving()

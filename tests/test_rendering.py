@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from PIL import Image
 
 from wfcontrol.bench.rendering import Renderer
 from wfcontrol.bench.segments import Segments
@@ -96,3 +97,35 @@ def test_refused_before_the_slm_moves(twin, override, mask, cause):
     with pytest.raises(InputError, match=cause):
         show(bench, mask)
     assert bench.clock.now() == 0
+
+
+@pytest.mark.parametrize("stroke", [2 * np.pi, -2 * np.pi])
+@pytest.mark.parametrize(("name", "bits"), [("flat.bmp", 8), ("flat.png", 10), ("flat.csv", 10)])
+def test_a_flat_mask_shows_the_vendors_flatness_map_itself(twin, stroke, name, bits):
+    greys = RANDOM.integers(0, 2**bits, (24, 32)).astype(np.uint8 if bits == 8 else np.uint16)
+    if name.endswith("csv"):  # as Santec numbers its rows and columns
+        header = ",".join(["Y/X", *map(str, range(32))])
+        np.savetxt(name, np.c_[:24, greys], "%d", ",", header=header, comments="")
+    else:
+        Image.fromarray(greys).save(name)
+    bench = twin("slm.size=40x24", f"slm.bits={bits}", f"slm.flatness={name}")
+    bench.devices["slm"].stroke = stroke
+    assert (shown(bench, [[0]]) == np.pad(greys, ((0, 0), (0, 8)))).all()
+
+
+@pytest.mark.parametrize("columns", [slice(None), 1])
+def test_a_vendors_lookup_table_gives_the_grey_for_each_step_of_phase(twin, columns):
+    table = np.column_stack([GREYS, 100 + 2 * GREYS + GREYS**2 // 256])
+    np.savetxt("maker.lut", table[:, columns], "%d")
+    bench = twin("slm.size=256x1", "slm.bits=10", "slm.lookup_table=maker.lut")
+    assert (shown(bench, [GREYS * 2 * np.pi / 256]) == table[:, 1]).all()
+    with pytest.raises(InputError, match="voltages"):
+        shown(twin("slm.lookup_table=maker.lut"), [[0]])
+
+
+def test_the_grey_level_of_a_full_wave(twin):
+    assert shown(twin("slm.size=2x1", "slm.full_wave=216"), [[np.pi, 2 * np.pi]]).tolist() == [
+        [108, 0]
+    ]
+    with pytest.raises(InputError, match="only one of"):
+        twin("slm.full_wave=216", "slm.grey_table=grey.txt")

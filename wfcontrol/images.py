@@ -31,12 +31,16 @@ def read_frames(path: Path) -> HostArray:
     return frames.reshape(-1, *frames.shape[-2:])
 
 
-def read_phases(path: Path) -> HostArray:
-    """A map in radians: from a .npy file, or from an image whose grey range spans one wave."""
+def read_phases(path: Path, levels: int = 0) -> HostArray:
+    """A map in radians: from a .npy file, or from an image whose grey range spans one wave.
+
+    A 16-bit image that stays below the `levels` of a deep panel has those for its range.
+    """
     if path.suffix.lower() == ".npy":
         phases = read_array(path)
     elif (phases := _read_image(path)).dtype.kind == "u":
-        phases = phases * (math.tau / 256**phases.itemsize)
+        fits_panel = phases.itemsize > 1 and levels > max(256, int(phases.max()))
+        phases = phases * (math.tau / (levels if fits_panel else 256**phases.itemsize))
     else:
         raise InputError(f"{path} has no grey range. Give 8 or 16 bits, or a .npy file.")
     if phases.ndim != 2 or phases.dtype.kind not in "if":

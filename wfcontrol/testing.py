@@ -50,6 +50,9 @@ class _DeviceSuite:
     def test_fulfils_its_contract(self, device: Device) -> None:
         assert isinstance(device, self.contract)
 
+    def test_describes_itself_in_text(self, device: Device) -> None:
+        assert all(isinstance(text, str) for text in (device.identity, *device.facts().values()))
+
     def test_closes_once(self, device: Device) -> None:
         device.close()
         with patch.object(device, "_close") as driver:
@@ -109,6 +112,13 @@ class SLMSuite(_DisplaySuite):
 class DMDSuite(_DisplaySuite):
     contract = DMD
 
+    def test_selects_only_frames_that_it_was_given(self, device: DMD) -> None:
+        device.load(np.indices(device.shape) % 2)
+        before = device.clock.now()
+        assert device.select(1) >= before + device.settings.settling
+        _assert_refused(device, "_select", device.select, 2)
+        _assert_refused(device, "_load", device.load, np.full((1, *device.shape), 2))
+
 
 class ShutterSuite(_DeviceSuite):
     contract = Shutter
@@ -123,12 +133,12 @@ class StageSuite(_DeviceSuite):
     contract = Stage
 
     def test_arrives_from_either_side(self, device: Stage) -> None:
-        for position in np.interp([0.5, 0.51, 0.5], [0, 1], device.settings.limits):
+        for position in np.interp([0.5, 0.51, 0.5], [0, 1], device.limits):
             device.move_to(position)
             assert abs(device.position - position) <= device.settings.tolerance
 
     def test_refuses_to_leave_its_limits(self, device: Stage) -> None:
-        low, high = device.settings.limits
+        low, high = device.limits
         for position in (low - 1e-9, high + 1e-9, math.nan):
             _assert_refused(device, "_start_move", device.move_to, position)
 
@@ -138,9 +148,7 @@ class MirrorSuite(_DeviceSuite):
 
     def test_rests_when_closed(self, device: Mirror) -> None:
         settings, poke = device.settings, np.zeros(device.actuators)
-        poke[0] = (
-            min(settings.max_command, settings.max_difference or 1, settings.max_total or 1) / 10
-        )
+        poke[0] = min(device.reach[0], settings.max_difference or 1, settings.max_total or 1) / 10
         before = device.clock.now()
         assert device.apply(poke) >= before + settings.settling
         with patch.object(device, "_apply", wraps=device._apply) as driver:
@@ -149,5 +157,5 @@ class MirrorSuite(_DeviceSuite):
 
     def test_refuses_a_bad_command(self, device: Mirror) -> None:
         rest = np.zeros(device.actuators)
-        for command in (rest[1:], rest + math.nan, rest + 1.01 * device.settings.max_command):
+        for command in (rest[1:], rest + math.nan, rest + 1.01 * device.reach):
             _assert_refused(device, "_apply", device.apply, command)

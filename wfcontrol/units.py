@@ -10,13 +10,14 @@ from pydantic import BeforeValidator, Field, PlainSerializer
 
 from .errors import InputError
 
-__all__ = ["Angle", "Duration", "Length", "Position", "Rate", "Size"]
+__all__ = ["Angle", "Duration", "Length", "Position", "Power", "Rate", "Size"]
 
 # The first unit of each kind is the SI one.
 _UNITS = {
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9},
     "time": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0},
     "angle": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "waves": math.tau},
+    "power": {"W": 1.0, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9},
     "rate": {"/s": 1.0, "/ms": 1e3, "/us": 1e6},
 }
 _LOOKALIKES = str.maketrans(
@@ -46,8 +47,8 @@ class Point(NamedTuple):
 
 def parse_quantity(kind: str, value: object) -> float:
     """The SI value of a text such as `3.2 um`."""
-    units = _UNITS[kind]
-    choices = ", ".join(units)
+    units = {name.lower(): size for name, size in _UNITS[kind].items()}
+    choices = ", ".join(_UNITS[kind])
     match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([a-z/]*)", _plain(value))
     if not match or not math.isfinite(float(match[1]) * units.get(match[2], 1)):
         raise InputError(
@@ -94,6 +95,7 @@ def _writes(kind: str) -> PlainSerializer:
 Length = Annotated[float, _reads("length"), _writes("length")]
 Duration = Annotated[float, Field(ge=0), _reads("time"), _writes("time")]
 Angle = Annotated[float, _reads("angle"), _writes("angle")]
+Power = Annotated[float, Field(ge=0), _reads("power"), _writes("power")]
 Rate = Annotated[float, Field(ge=0), _reads("rate"), _writes("rate")]
 Size = Annotated[Extent, BeforeValidator(parse_size), PlainSerializer(Extent.__str__)]
 Position = Annotated[Point, BeforeValidator(parse_point), PlainSerializer(Point.__str__)]

@@ -44,6 +44,10 @@ class Bench:
         """Within a job of the worker: call a device's method, under that device's deadline."""
         return self.worker.call(device.role, device.settings.timeout, method, *arguments)
 
+    def ask(self, device: Device, question: Callable[[], _T]) -> _T:
+        """One call to a device, as a job of its own."""
+        return self.worker.run(lambda: self.call(device, question))
+
     def command(self, device: Device, method: Callable[[_T], float], value: _T) -> None:
         """Send one command whose method says when it will have settled, and wait until then."""
         self.worker.run(lambda: self.clock.wait_until(self.call(device, method, value)))
@@ -57,13 +61,14 @@ class Bench:
             optics=self.setup.optics,
             opened=dict(self.devices),
         )
+        patience = part.settings.timeout + part.kind.opening_time
         self.devices[role] = self.worker.run(
-            lambda: self.worker.call(role, part.settings.timeout, part.kind, part.settings, wiring)
+            lambda: self.worker.call(role, patience, part.kind, part.settings, wiring)
         )
 
     def _close(self, device: Device) -> None:
         self.clock.cancelled = False
-        self.worker.run(lambda: self.call(device, device.close))
+        self.ask(device, device.close)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import HostArray
-from ..devices import Camera, Stage
+from ..devices import Camera, Shutter, Stage
 from .bench import Bench
 from .loop import Loop
 
@@ -47,7 +47,16 @@ def take_picture(bench: Bench, camera: Camera, exposure: float, frames: int = 1)
 
 
 def position_of(bench: Bench, stage: Stage) -> float:
-    return bench.worker.run(lambda: bench.call(stage, lambda: stage.position))
+    """One that rests on a limit may read a little beyond it, and counts as on it."""
+    position = bench.ask(stage, lambda: stage.position)
+    allowed = float(np.clip(position, *stage.limits))
+    return allowed if abs(allowed - position) <= stage.settings.tolerance else position
+
+
+def illuminate(bench: Bench, on: bool = True) -> None:
+    """Open or close the shutter, if there is one."""
+    if shutter := bench.find("shutter", Shutter):
+        bench.command(shutter, shutter.set_open, on)
 
 
 def approach(bench: Bench, stage: Stage, position: float, run_up: float) -> float:
@@ -59,7 +68,7 @@ def approach(bench: Bench, stage: Stage, position: float, run_up: float) -> floa
 
     def job() -> float:
         if bench.call(stage, lambda: stage.position) > position - stage.settings.tolerance:
-            bench.call(stage, stage.move_to, max(position - run_up, stage.settings.limits[0]))
+            bench.call(stage, stage.move_to, max(position - run_up, stage.limits[0]))
         return bench.call(stage, stage.move_to, position)
 
     return bench.worker.run(job)

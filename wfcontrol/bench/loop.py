@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
+from ..arrays import HostArray
+from ..devices import DMD, Camera
 from ..devices.sensors import Frame, Sensor
+from ..errors import DeviceError
 from .bench import Bench
 from .worker import no_answer
 
@@ -40,6 +43,41 @@ class Loop:
             uncollected = settled if self._overlap and command is not None else None
             if uncollected is None:
                 yield self._collect(settled, math.inf)
+
+    def sequence(self, dmd: DMD, patterns: HostArray) -> Iterator[Frame | None]:
+        """Like `frames`, from one upload. Where the camera can follow it, the DMD sets the pace."""
+        call, camera = self._bench.call, self._sensor
+        call(dmd, dmd.load, patterns)
+        if dmd.plays and isinstance(camera, Camera) and camera.triggered_readout is not None:
+            period = camera.usual_exposure + camera.triggered_readout + dmd.settings.settling
+            yield from self._burst(dmd, camera, len(patterns), period)
+        else:
+            yield from self.frames(range(len(patterns)), lambda i: call(dmd, dmd.select, i))
+
+    def _burst(self, dmd: DMD, camera: Camera, count: int, period: float) -> list[Frame]:
+        """All or nothing: after one missed pulse, every frame belongs to the wrong pattern."""
+        call, frames = self._bench.call, list[Frame]()
+        try:
+            call(camera, camera.arm, count)
+            self._clock.wait_until(self._clock.now() + period)
+            if call(camera, camera.collect, 0.0) is not None:
+                raise DeviceError(
+                    f"The {camera.role} took a frame before any pulse, so it ignores the "
+                    f"{dmd.role}. Correct {camera.role}.trigger, or remove it."
+                )
+            deadline = call(dmd, dmd.play, period) + camera.settings.timeout
+            while len(frames) < count:
+                if (frame := call(camera, camera.collect, _POLL)) is not None:
+                    frames.append(frame)
+                elif self._clock.now() > deadline:
+                    raise DeviceError(
+                        f"The {camera.role} gave {len(frames)} frames for {count} pulses of the "
+                        f"{dmd.role}. Check the trigger cable, or raise {camera.role}.readout."
+                    )
+                self._clock.wait_until(self._clock.now() + (_POLL / 100 if frame is None else 0))
+        finally:
+            call(camera, camera.disarm)
+        return frames
 
     def _collect(self, settled: float, changed: float) -> Frame | None:
         sensor = self._sensor

@@ -4,16 +4,13 @@ Phases become whole fractions of a turn: sums then wrap cheaply, and one look-up
 """
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from ..arrays import HostArray
 from ..devices import SLM
 from ..errors import InputError
-from ..files import read_table
-from ..images import read_phases
-from ..units import size_of
+from .panel import flatness_map, grey_curve
 from .segments import Segments
 
 _TURN = 2**14  # steps of 0.4 mrad, in a table that fits the processor's fastest cache
@@ -23,12 +20,12 @@ class Renderer:
     """Outside the pupil the panel shows a flat phase."""
 
     def __init__(self, slm: SLM, segments: Segments) -> None:
-        settings, self._segments = slm.settings, segments
-        self._greys = _grey_for_each_phase(*_grey_curve(settings.grey_table, slm.levels))
+        self._segments, (greys, phases) = segments, grey_curve(slm)
+        self._greys = _grey_for_each_phase(greys, phases)
         self._flatness = None
         self._background = np.full(slm.shape, self._greys[0])
-        if settings.flatness:
-            flatness = _fractions(_flatness(settings.flatness, slm.shape))
+        if slm.settings.flatness:
+            flatness = _fractions(flatness_map(slm, slm.settings.flatness, phases[-1] > phases[0]))
             self._flatness, self._background = flatness[segments.box].copy(), self._greys[flatness]
         self._outside = None if segments.inside.all() else ~segments.inside
 
@@ -62,48 +59,6 @@ def _fractions(phases: HostArray) -> HostArray:
     fractions = np.empty(phases.shape, np.int32)
     np.multiply(phases, _TURN / (2 * np.pi), out=fractions, casting="unsafe")
     return np.bitwise_and(fractions, _TURN - 1, dtype=np.uint16, casting="unsafe")
-
-
-def _flatness(path: Path, shape: tuple[int, int]) -> HostArray:
-    phases = read_phases(path)
-    if phases.shape != shape:
-        raise InputError(
-            f"The flatness map {path} is {size_of(phases.shape)}, but the SLM is "
-            f"{size_of(shape)}. Give the map that was made for this panel."
-        )
-    return phases
-
-
-def _grey_curve(path: Path | None, levels: int) -> tuple[HostArray, HostArray]:
-    """The grey levels that may be used, and the phase of each."""
-    if path is None:
-        return np.arange(levels), np.arange(levels) * (2 * np.pi / levels)
-    table = read_table(path)
-    if table.shape == (levels, 1):
-        table = np.column_stack([np.arange(levels), table])
-    if table.shape[1] != 2:
-        raise InputError(
-            f"The grey table {path} has {len(table)} rows of {table.shape[1]}. Give two columns, "
-            f"grey level and phase, or one phase for each of the {levels} levels."
-        )
-    if (table[:, 0] % 1).any():  # grey levels are whole, so these are the phases
-        table = table[:, ::-1]
-    greys, phases = np.unique(table, axis=0).T
-    if greys[0] < 0 or greys[-1] >= levels or (greys % 1).any() or not np.diff(greys).all():
-        raise InputError(
-            f"The grey levels in {path} do not fit this SLM. Give whole grey levels from 0 to "
-            f"{levels - 1} in the first column, each once, and the phase in the second. "
-            "A single column needs decimal points, not commas."
-        )
-    if np.diff(phases).min(initial=0) < 0 < np.diff(phases).max() and np.ptp(phases) < 7:
-        phases = np.unwrap(phases)  # it turns back, so it may have been measured modulo a turn
-    if not np.pi <= (span := np.ptp(phases)) <= 10 * np.pi:
-        raise InputError(
-            f"The phases in {path} span {span:g}. Give them in radians, from an SLM that reaches "
-            "between half a wave and five waves (3.14 to 31.4)."
-        )
-    every = np.arange(int(greys[0]), int(greys[-1]) + 1)
-    return every, np.interp(every, greys, phases)
 
 
 def _grey_for_each_phase(greys: HostArray, phases: HostArray) -> HostArray:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from ..devices import DMD, SLM, Camera, Detector, Device, Mirror, Shutter, Stage, Twin
+from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
 from ..devices.device import OpticsTable, Table
 from ..errors import InputError, unknown
 from ..files import read_text
@@ -18,6 +18,7 @@ FORMAT = 1
 
 # In the order of opening: a twin's light path joins what shapes the light to what sees it.
 _CONTRACTS: dict[str, type[Device]] = {
+    "emulator": Emulator,
     "shutter": Shutter,
     "slm": SLM,
     "dmd": DMD,
@@ -133,22 +134,33 @@ def _parse_override(override: str) -> tuple[str, str, Any]:
     place, equals, text = (part.strip() for part in override.partition("="))
     table, _, key = place.lower().partition(".")
     if not (table and key and equals and text):
-        raise InputError(f"Cannot set {override!r}. Write table.key=value, as camera.exposure=2ms.")
+        shown = place if equals else override  # the value may be a password
+        raise InputError(f"Cannot set {shown!r}. Write table.key=value, as camera.exposure=2ms.")
+    if text.startswith("{"):
+        try:
+            return table, key, tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            raise InputError(f'Cannot set {place!r}. Write a table as {{key = "text"}}.') from None
     if text.startswith("[") and text.endswith("]"):
         return table, key, [item.strip(" \"'") for item in text[1:-1].split(",")]
     return table, key, text.strip("\"'")
 
 
 def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]]:
-    drivers = metadata.entry_points(group="wfcontrol.devices")
+    # One name serves several roles through entry points such as "micromanager.camera".
+    drivers = {
+        entry.name.removesuffix(f".{role}"): entry
+        for entry in metadata.entry_points(group="wfcontrol.devices")
+        if entry.name.partition(".")[2] in ("", role)
+    }
     if "driver" not in table:
         raise InputError(
             f'[{role}] names no driver. Add driver = "NAME", '
-            f"with one of: {', '.join(sorted(drivers.names))}."
+            f"with one of: {', '.join(sorted(drivers))}."
         )
     name = str(table["driver"]).strip().lower()
-    if name not in drivers.names:
-        raise unknown(f"{role} driver", name, drivers.names)
+    if name not in drivers:
+        raise unknown(f"{role} driver", name, drivers)
     try:
         kind = drivers[name].load()
     except Exception as error:

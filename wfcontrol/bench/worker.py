@@ -4,6 +4,7 @@ Vendor libraries often insist on one thread, and can hang. From here a hung call
 and Ctrl-C never lands in the middle of a command.
 """
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -25,6 +26,7 @@ class Worker:
         self._clock = clock
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._call: tuple[str, float, float] | None = None
+        self._cancel_seen = math.inf
         self._abandoned: Future[Any] | None = None
         # A daemon, unlike an executor's thread, cannot keep a hung program from ending.
         Thread(target=self._serve, name="wfcontrol devices", daemon=True).start()
@@ -34,6 +36,7 @@ class Worker:
         if self._abandoned and not self._abandoned.done():
             raise DeviceError("A device still hangs. Restart it, and open the bench again.")
         future: Future[_T] = Future()
+        self._cancel_seen = math.inf
         self._jobs.put((job, future))
         while not future.done():
             try:
@@ -68,12 +71,13 @@ class Worker:
         self._jobs.put(None)
 
     def _watch(self, future: Future[Any]) -> None:
+        now, cancelled = time.monotonic(), self._clock.cancelled
+        self._cancel_seen = min(self._cancel_seen, now) if cancelled else math.inf
         if (call := self._call) is None:
             return
         role, timeout, began = call
-        waited, cancelled = time.monotonic() - began, self._clock.cancelled
         # A little late, so that a driver's own deadline, with its better message, comes first.
-        if waited > (_GRACE if cancelled else 1.1 * timeout):
+        if now > min(began + 1.1 * timeout, max(began, self._cancel_seen) + _GRACE):
             # Should the call ever return, its job ends at the next wait.
             self._abandoned, self._clock.cancelled = future, True
             if cancelled:

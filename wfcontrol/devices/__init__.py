@@ -1,6 +1,6 @@
 """The contracts that drivers and twins fulfil. A public method validates, then calls one hook."""
 
-from .device import Device, Twin, Wiring
+from .device import Device, Emulator, Twin, Wiring
 from .displays import DMD, SLM
 from .mirror import Mirror
 from .sensors import Camera, Detector, Frame
@@ -13,6 +13,7 @@ __all__ = [
     "Camera",
     "Detector",
     "Device",
+    "Emulator",
     "Frame",
     "Mirror",
     "Shutter",

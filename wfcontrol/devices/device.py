@@ -49,6 +49,12 @@ class Device:
     """Opening a device connects to it, and moves nothing."""
 
     simulated: ClassVar[bool] = False
+    opening_time: ClassVar[float] = 0.0
+    """Seconds that opening may take beyond the `timeout`, for a library that is slow to load."""
+    outlasts_close = True
+    """Whether what it was last given can stay in place once it is closed."""
+    identity = ""
+    """Its model and serial number, as far as it tells them."""
 
     class Settings(Table):
         timeout: Duration = Field(default=10.0, gt=0)
@@ -58,6 +64,10 @@ class Device:
         self.role = wiring.role
         self.clock = wiring.clock
         self._closed = False
+
+    def facts(self) -> dict[str, str]:
+        """Its limits and its state, for people to read."""
+        return {}
 
     def close(self) -> None:
         """Leave the device safe, and let go of it. A second call does nothing."""
@@ -73,6 +83,13 @@ class Device:
 
     def _close(self) -> None:
         """For drivers that hold a connection."""
+
+
+class Emulator(Device):
+    """Stands in for a controller at the far end of a real driver's line."""
+
+    addresses: Mapping[str, str]
+    """What the word "emulator" means as a driver's `port`, `resource` or `host`."""
 
 
 class Twin(Device):

@@ -2,14 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from ..arrays import HostArray
 from ..errors import DeviceError, InputError
-from ..units import Duration, Length
+from ..units import Duration, Length, size_of
 from .device import Device
 
 
@@ -73,8 +73,26 @@ class Camera(Sensor):
     class Settings(Device.Settings):
         exposure: Duration = Field(gt=0)
         pixel: Length | None = Field(default=None, gt=0)
+        bayer: Literal["RGGB", "GRBG", "GBRG", "BGGR"] | None = None
 
     settings: Settings
+    triggered_readout: float | None = None
+    """The time that it needs between two exposures, if it can follow another device's pulses."""
+
+    def facts(self) -> dict[str, str]:
+        shortest, longest = self.exposure_range
+        return {
+            "size": size_of(self.shape),
+            "full scale": f"{self.full_scale:g}",
+            "exposures": f"{shortest * 1e3:g} ms to {longest * 1e3:g} ms",
+        }
+
+    def arm(self, count: int) -> None:
+        """Expose on each of the next `count` pulses; `collect` then gives the frames in order."""
+        raise InputError(f"The {self.role} cannot follow a trigger line. Use trigger.")
+
+    def disarm(self) -> None:
+        """Go back to exposing on `trigger`."""
 
     @property
     def usual_exposure(self) -> float:

@@ -7,15 +7,31 @@ from .device import Device
 
 
 class Shutter(Device, ABC):
+    """One that was found closed is closed again at the end, to spare the sample."""
+
     class Settings(Device.Settings):
         settling: Duration
 
     settings: Settings
+    _used = _found_closed = False
+
+    def facts(self) -> dict[str, str]:
+        return {"state": {True: "open", False: "closed", None: "unknown"}[self._is_open()]}
 
     def set_open(self, is_open: bool) -> float:
         """Returns when the light will have settled."""
+        if not self._used:
+            self._found_closed, self._used = self._is_open() is False, True
         self._set_open(is_open)
         return self.clock.now() + self.settings.settling
+
+    def _make_safe(self) -> None:
+        if self._found_closed:
+            self._set_open(False)
+
+    def _is_open(self) -> bool | None:
+        """None if it cannot tell."""
+        return None
 
     @abstractmethod
     def _set_open(self, is_open: bool) -> None: ...

@@ -1,6 +1,8 @@
 """One linear axis, in metres."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from pydantic import Field, field_validator
 
@@ -29,44 +31,100 @@ class Stage(Device, ABC):
             return limits
 
     settings: Settings
+    travel = (-math.inf, math.inf)
+    """The controller's own limits."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Where both the setup and the controller allow it."""
+        (low, high), (lowest, highest) = self.settings.limits, self.travel
+        if max(low, lowest) >= min(high, highest):
+            raise InputError(
+                f"The {self.role} travels from {_span(self.travel)}, but its limits are "
+                f"{_span(self.settings.limits)}. Correct {self.role}.limits."
+            )
+        return max(low, lowest), min(high, highest)
 
     @property
     def position(self) -> float:
         """As the controller reads it back."""
         return self._position()
 
+    @property
+    def homed(self) -> bool | None:
+        """None if it cannot tell."""
+        return self._is_homed()
+
+    def facts(self) -> dict[str, str]:
+        return (
+            {"limits": _span(self.limits)}
+            | ({"travel": _span(self.travel)} if math.isfinite(self.travel[1]) else {})
+            | {"position": f"{self.position * 1e3:g} mm"}
+        )
+
     def check(self, position: float) -> None:
-        low, high = self.settings.limits
+        low, high = self.limits
         if not low <= position <= high:
             raise InputError(
                 f"{position * 1e3:g} mm is outside the limits of the {self.role}. "
-                f"Stay within {low * 1e3:g} mm to {high * 1e3:g} mm."
+                f"Stay within {_span(self.limits)}."
             )
 
     def move_to(self, position: float) -> float:
         """Move, wait, and confirm arrival. Returns the position read back."""
         self.check(position)
+        self._see_through(lambda: self._start_move(position))
+        reached = self.position
+        if not abs(reached - position) <= self.settings.tolerance:
+            raise DeviceError(
+                f"The {self.role} stopped at {reached * 1e3:g} mm, not at {position * 1e3:g} mm"
+                f"{self._circumstances()}. Check that it is homed and free, and that it can meet "
+                f"{self.role}.tolerance."
+            )
+        return reached
+
+    def home(self) -> float:
+        """Find the reference, which may lie outside the limits. Returns the position there."""
+        self._see_through(self._start_homing)
+        if self.homed is False:
+            raise DeviceError(
+                f"The {self.role} found no reference{self._circumstances()}. "
+                "Check that it is powered and free."
+            )
+        return self.position
+
+    def _see_through(self, start: Callable[[], None]) -> None:
         deadline = self.clock.now() + self.settings.timeout
         try:
-            self._start_move(position)
+            start()
             while self._is_moving():
                 if self.clock.now() > deadline:
                     raise DeviceError(
-                        f"The {self.role} was still moving after {self.settings.timeout:g} s, and "
-                        f"was stopped. Check that it is free, or raise {self.role}.timeout."
+                        f"The {self.role} was still moving after {self.settings.timeout:g} s"
+                        f"{self._circumstances()}, and was told to stop. Check that it is free, "
+                        f"or raise {self.role}.timeout."
                     )
                 self.clock.wait_until(self.clock.now() + _POLL)
+        except DeviceError as fault:
+            try:
+                self._stop()
+            except Exception:
+                raise DeviceError(f"{fault} It could not be stopped, and may move on.") from fault
+            raise
         except BaseException:
             self._stop()
             raise
         self.clock.wait_until(self.clock.now() + self.settings.settling)
-        reached = self.position
-        if not abs(reached - position) <= self.settings.tolerance:
-            raise DeviceError(
-                f"The {self.role} stopped at {reached * 1e3:g} mm, not at {position * 1e3:g} mm. "
-                "Check that it is homed and free."
-            )
-        return reached
+
+    def _is_homed(self) -> bool | None:
+        return None
+
+    def _start_homing(self) -> None:
+        raise InputError(f"This {self.role} cannot be homed from here. Drop --home.")
+
+    def _circumstances(self) -> str:
+        """A clause for messages, such as the command that was sent."""
+        return ""
 
     @abstractmethod
     def _position(self) -> float: ...
@@ -79,3 +137,7 @@ class Stage(Device, ABC):
 
     @abstractmethod
     def _stop(self) -> None: ...
+
+
+def _span(ends: tuple[float, float]) -> str:
+    return f"{ends[0] * 1e3:g} mm to {ends[1] * 1e3:g} mm"

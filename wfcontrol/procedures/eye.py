@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..bench import Bench
-from ..bench.capture import SATURATED, approach, position_of, take_picture
+from ..bench.capture import SATURATED, approach, illuminate, position_of, take_picture
 from ..bench.metrics import Sharpness
 from ..devices import Camera, Stage
 from ..diversity.answer import Answer
@@ -18,6 +18,7 @@ from ..optics.pupil import Pupil
 from ..optics.zernike import DEFOCUS
 from .correctors import Corrector
 from .recording import Count
+from .sources import refuse_mosaic
 
 _DEFOCUS = np.array([0, -1.5, 1.5])  # radians rms, in the three frames of a measurement
 
@@ -48,6 +49,7 @@ class Eye:
             budget,
             progress,
         )
+        refuse_mosaic(self._camera.settings.bayer)
         self._sharpness = Sharpness(self._camera.shape, solver.optics.pitch, solver.backend, broad)
         self._exposure, self.frames = self._camera.usual_exposure, 0
         optics, pupil = solver.optics, Pupil(64)
@@ -73,6 +75,7 @@ class Eye:
 
     def begin(self) -> None:
         """Reach even the first position from below, as all later ones will be."""
+        illuminate(self._bench)
         if isinstance(self._defocuser, Stage):
             approach(self._bench, self._defocuser, self._home, self._z[2])
 

@@ -99,10 +99,19 @@ def _read_diversity(path: Path, count: int) -> Diversity:
     return Diversity(np.zeros(count), modes)
 
 
+def refuse_mosaic(bayer: str | None) -> None:
+    if bayer:
+        raise InputError(
+            "The camera gives a Bayer mosaic, whose pattern would be taken for the image. "
+            "Use a monochrome camera to measure aberrations."
+        )
+
+
 def _stack_run(folder: Path) -> Source:
     run = load_run(folder)
     if "positions" not in run.series:
         raise InputError(f"The run in {folder} holds no stack. Give a run of `wfcontrol stack`.")
+    refuse_mosaic(run.header["setup"]["camera"].get("bayer"))
     # Of a long stack, only the planes near the focus are read.
     sharpness = run.series["sharpness"]
     near = np.sort(

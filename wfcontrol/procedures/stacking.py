@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Backend, HostArray, choose_backend
 from ..bench import Bench
-from ..bench.capture import SATURATED, Picture, approach, position_of, take_picture
+from ..bench.capture import SATURATED, Picture, approach, illuminate, position_of, take_picture
 from ..bench.metrics import Sharpness
-from ..devices import Camera, Shutter, Stage
+from ..devices import Camera, Stage
 from ..errors import InputError, whole_number
 from ..images import write_ome_tiff
 from ..runs import Run
@@ -54,7 +54,7 @@ def stack(
         raise InputError("The first plane and the last are the same. Give a range to scan.")
     home = position_of(bench, stage)
     wanted = np.sort(np.linspace(start, stop, planes)) + (0 if absolute else home)
-    for position in (wanted[0], wanted[-1], home):
+    for position in (wanted[0], wanted[-1]):
         stage.check(position)
     table, pixel = bench.setup.optics, camera.settings.pixel
     pitch = table.with_pixel(pixel).pitch if table.na and table.wavelength and pixel else 0.25
@@ -72,6 +72,7 @@ def stack(
         recorder.keep(origin=wanted.mean() if absolute else home, full_scale=camera.full_scale)
         if dark:
             recorder.images["dark"] = _dark_picture(bench, camera, dark, prompt).mean
+        illuminate(bench)
         positions, values, errors, clipped = np.zeros((4, planes))
         run_up, always_clipped = wanted[1] - wanted[0], np.ones(camera.shape, bool)
         for index, position in enumerate(wanted):
@@ -85,7 +86,7 @@ def stack(
             top = picture.mean >= SATURATED * camera.full_scale
             clipped[index], always_clipped = top.sum(), always_clipped & top
             recorder.append(positions=positions[index], sharpness=values[index])
-        approach(bench, stage, home, run_up)
+        approach(bench, stage, float(np.clip(home, *stage.limits)), run_up)
         progress(planes, planes)
         recorder.summary |= {
             "planes": planes,
@@ -113,15 +114,13 @@ def stack(
 def _dark_picture(
     bench: Bench, camera: Camera, frames: int, prompt: Callable[[str], object] | None
 ) -> Picture:
-    def light(on: bool) -> None:
-        if shutter := bench.find("shutter", Shutter):
-            bench.command(shutter, shutter.set_open, on)
-        elif prompt:
-            prompt(f"{'Unblock' if on else 'Block'} the light, and press Enter.")
-
-    light(False)
+    by_hand = None if "shutter" in bench.devices else prompt
+    illuminate(bench, False)
+    if by_hand:
+        by_hand("Block the light, and press Enter.")
     picture = take_picture(bench, camera, camera.usual_exposure, frames)
-    light(True)
+    if by_hand:
+        by_hand("Unblock the light, and press Enter.")
     return picture
 
 
