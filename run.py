@@ -6,6 +6,7 @@
 The first call makes a virtual environment in .venv, or where WFCONTROL_VENV says.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -29,6 +30,16 @@ def prepare(extras: str) -> Path:
     return python
 
 
+def for_pytest(arguments: list[str]) -> list[str]:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--bench")
+    known, rest = parser.parse_known_args(arguments)
+    if known.bench is None:
+        return ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *rest]
+    path = Path(known.bench)  # one process, for one bench; and pytest starts in another folder
+    return [f"--bench={path.absolute() if path.exists() else path}", *rest]
+
+
 def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036 - this script is what an old Python meets first
         sys.exit("wfcontrol needs Python 3.11 or newer. Run this script with one.")
@@ -36,7 +47,8 @@ def main(arguments: list[str]) -> int:
         if arguments[:1] == ["test"]:
             # The matrices are small, and on a busy machine threads only wait for each other.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-            child = subprocess.Popen([prepare("[dev]"), "-m", "pytest", *arguments[1:]], cwd=ROOT)
+            command = [prepare("[dev]"), "-m", "pytest", *for_pytest(arguments[1:])]
+            child = subprocess.Popen(list(map(str, command)), cwd=ROOT)
         else:
             child = subprocess.Popen([prepare(""), "-m", "wfcontrol", *arguments])
     except subprocess.CalledProcessError:

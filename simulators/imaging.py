@@ -12,6 +12,7 @@ from wfcontrol.optics.pupil import Pupil
 from wfcontrol.optics.zernike import modes_in
 from wfcontrol.units import Angle, Position
 
+from .controllers import SimController
 from .light import LightPath
 from .mirror import SimMirror
 from .slm import SimSLM
@@ -76,8 +77,10 @@ class SimImaging(LightPath):
 
     def _phases(self, moment: float) -> HostArray:
         phases, wavenumber = self._aberration.copy(), self._optics.wavenumber
-        if isinstance(stage := self._parts.get("stage"), SimStage):
-            phases += wavenumber * stage.defocus_at(moment) * self._optics.defocus(self._pupil.rho)
+        for part in self._parts.values():
+            if isinstance(part, SimStage | SimController):
+                z = part.carriage.defocus_at(moment)
+                phases += wavenumber * z * self._optics.defocus(self._pupil.rho)
         if (
             isinstance(mirror := self._parts.get("mirror"), SimMirror)
             and self._influences is not None

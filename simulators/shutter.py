@@ -9,3 +9,6 @@ class SimShutter(Shutter):
 
     def _set_open(self, is_open: bool) -> None:
         self.is_open = is_open
+
+    def _is_open(self) -> bool:
+        return self.is_open

@@ -1,4 +1,8 @@
 import os
+import shutil
+import signal
+import subprocess
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -7,6 +11,7 @@ import pytest
 
 from wfcontrol.arrays import Backend, choose_backend
 from wfcontrol.bench import open_bench
+from wfcontrol.cli import main
 from wfcontrol.errors import InputError
 
 pytest.register_assert_rewrite("wfcontrol.testing")
@@ -24,6 +29,26 @@ IDEAL = [
     "detector.shot_noise=false",
     "detector.read_noise=0",
 ]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--bench", metavar="SETUP", help="run only the contract suites, on this setup's devices"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        if item.path.name == "test_bench.py":
+            return not item.get_closest_marker("skip")  # the suite of a device that it lacks
+        return not config.getoption("bench")
+
+    items[:] = filter(wanted, items)
+
+
+def lacking(what):
+    """`.ci/run` installs all that the tests can use, so there nothing may be skipped for it."""
+    (pytest.fail if os.environ.get("WFCONTROL_COMPLETE") else pytest.skip)(f"needs {what}")
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +75,30 @@ def twin(benches):
 @pytest.fixture
 def imaging(benches):
     return lambda name, *overrides, seed=0: benches(f"sim-{name}", overrides, seed=seed)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["wfcontrol", *arguments])
+        monkeypatch.setattr(signal, "signal", lambda *arguments: None)
+        with pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def compiled(tmp_path_factory):
+    """A folder with the C stand-ins for the vendors' libraries."""
+    if sys.platform != "linux" or not shutil.which("cc"):
+        lacking("a C compiler, on Linux")
+    folder = tmp_path_factory.mktemp("vendors")
+    for source in Path(__file__).with_name("vendors").glob("*.c"):
+        target = folder / f"lib{source.stem}.so"
+        subprocess.run(["cc", "-shared", "-fPIC", source, "-o", target], check=True)
+    return folder
 
 
 @pytest.fixture(scope="session")

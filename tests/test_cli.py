@@ -1,6 +1,5 @@
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -10,22 +9,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from wfcontrol.cli import main
 from wfcontrol.runs import load_run
 
 FOCUS = ["focus", "sim-scattering", "--set", "slm.size=32x32", "--segments", "8x8"]
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys):
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["wfcontrol", *arguments])
-        monkeypatch.setattr(signal, "signal", lambda *arguments: None)
-        with pytest.raises(SystemExit) as ending:
-            main()
-        return ending.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_the_demo_ends_with_the_path_of_its_report(cli):

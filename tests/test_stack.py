@@ -40,7 +40,7 @@ def test_planes_are_reached_from_below(imaging, approach, offset):
     stage, lags = bench.devices["stage"], []
 
     def note_the_lag(done, total):
-        lags.append(stage.defocus_at(bench.clock.now()) - stage.position)
+        lags.append(stage.carriage.defocus_at(bench.clock.now()) - stage.position)
 
     stack(bench, -1e-3, 1e-3, 5, progress=note_the_lag)
     assert max(lags) == pytest.approx(offset * 5e-4)

@@ -59,11 +59,32 @@ def setups(name: Annotated[str | None, Argument(help="The setup to print.")] = N
     texts = built_in_setups()
     if name is None:
         for each, text in texts.items():
-            print(f"{each:<16}{text.splitlines()[0].removeprefix('#')}")
+            print(f"{each:<20}{text.splitlines()[0].removeprefix('#')}")
     elif name in texts:
         print(texts[name], end="")
     else:
         raise unknown("setup", name, texts)
+
+
+@app.command()
+def check(
+    setup: Setup,
+    home: Annotated[
+        bool, Option("--home", help="Home the stage first. It may cross its whole travel.")
+    ] = False,
+    out: Out = None,
+    seed: Seed = 0,
+    overrides: Overrides = None,
+    as_json: Json = False,
+) -> None:
+    """Open each device, and print its identity and limits. Nothing moves unasked."""
+    from .. import procedures
+    from ..bench import open_bench
+    from .display import print_result
+
+    with open_bench(setup, overrides or (), seed=seed) as bench:
+        run = procedures.check(bench, home=home, out=out)
+    print_result(run, as_json)
 
 
 @app.command()
@@ -114,7 +135,7 @@ def focus(
                 now.measurements, now.budget, f", enhancement {now.enhancement:.1f}"
             ),
         )
-    print_result(run, as_json)
+    print_result(run, as_json, bench.devices["slm"])
 
 
 for command in (wavefronts.stack, wavefronts.retrieve, wavefronts.correct):
@@ -135,6 +156,7 @@ def show(
     from ..procedures import showing
     from ..runs import load_run
     from ..units import size_of
+    from .display import stay_open
 
     if source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff"):
         result, used = {"mask": read_phases(source)}, None
@@ -152,6 +174,7 @@ def show(
         else:
             showing.hold_shape(bench, result["command"])
             print("The mirror has the run's shape.")
+        stay_open(bench.devices["slm" if "mask" in result else "mirror"])
 
 
 @app.command()

@@ -2,12 +2,14 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich import progress as rich
 from rich.console import Console
 
+from ..devices import Device
 from ..errors import SignalError
 from ..reports import verdict
 from ..reports.retrieving import coefficients
@@ -44,7 +46,15 @@ def ask_operator(request: str) -> None:
     sys.stdin.readline()
 
 
-def print_result(run: Run, as_json: bool) -> None:
+def stay_open(device: Device) -> None:
+    if not device.outlasts_close:
+        print(f"The {device.role} holds it until you press Ctrl-C.", flush=True)
+        with suppress(KeyboardInterrupt):
+            while True:
+                time.sleep(1)
+
+
+def print_result(run: Run, as_json: bool, shaped: Device | None = None) -> None:
     """To retrieve, "not trusted" is an answer. A job on the bench that ends so has failed."""
     summary, report, retrieved = (
         run.summary,
@@ -60,7 +70,11 @@ def print_result(run: Run, as_json: bool) -> None:
     if retrieved:
         print(f"{summary['file']}\n{summary['convention']}")
         print(*(f"{mode}  {value}" for mode, value in coefficients(run).items()), sep="\n")
+    for role, facts in summary.get("devices", {}).items():
+        print(role, *(f"  {name:<26}{value}" for name, value in facts.items()), sep="\n")
     print(verdict(run))
+    if shaped and not shaped.outlasts_close:
+        print(f"The {shaped.role} is now released. `wfcontrol show` on this run puts that back.")
     truth = summary.get("truth", {})
     if "fraction_of_optimum" in truth:
         print(f"That is {truth['fraction_of_optimum']:.3f} of this twin's optimum.")

@@ -146,7 +146,7 @@ def correct(
             out=out,
             progress=progress,
         )
-    print_result(run, as_json)
+    print_result(run, as_json, bench.devices[run.summary["corrector"]])
 
 
 def _length(flag: str, text: str) -> float:

@@ -1,9 +1,10 @@
 """The operator's jobs. Each is one call."""
 
+from .checking import check
 from .correcting import correct
 from .focusing import Progress, focus
 from .retrieving import retrieve
 from .showing import show
 from .stacking import stack
 
-__all__ = ["Progress", "correct", "focus", "retrieve", "show", "stack"]
+__all__ = ["Progress", "check", "correct", "focus", "retrieve", "show", "stack"]

@@ -34,7 +34,7 @@ class Corrector(Protocol):
 class MirrorCorrector:
     def __init__(self, bench: Bench, modes: Sequence[Mode], wavenumber: float) -> None:
         self._bench, self._mirror = bench, bench.require("mirror", Mirror)
-        control, rest = _control(self._mirror), np.zeros(self._mirror.actuators)
+        control, rest = control_of(self._mirror), np.zeros(self._mirror.actuators)
         self.makes = np.array([mode in control for mode in modes])
         self._matrix = np.column_stack([control.get(mode, rest) for mode in modes]) / wavenumber
 
@@ -78,7 +78,7 @@ class SLMCorrector:
         return {"mask": self._segments.to_grid(shape @ self._shapes)}
 
 
-def _control(mirror: Mirror) -> Mapping[Mode, HostArray]:
+def control_of(mirror: Mirror) -> Mapping[Mode, HostArray]:
     settings = mirror.settings
     if settings.control_matrix is None:
         if (control := mirror.factory_control()) is None:

@@ -4,12 +4,18 @@ from pathlib import Path
 
 from ..runs import Run
 from ..runs.run import REPORT
-from . import correcting, focusing, retrieving, stacking
+from . import checking, correcting, focusing, retrieving, stacking
 from .page import page
 
 __all__ = ["write_report"]
 
-_KINDS = {"focus": focusing, "stack": stacking, "retrieve": retrieving, "correct": correcting}
+_KINDS = {
+    "check": checking,
+    "focus": focusing,
+    "stack": stacking,
+    "retrieve": retrieving,
+    "correct": correcting,
+}
 
 
 def write_report(run: Run) -> Path:

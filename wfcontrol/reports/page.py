@@ -42,6 +42,10 @@ def page(run: Run, title: str, verdict: str, *sections: str) -> str:
 """
 
 
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
 def table(rows: Mapping[str, object]) -> str:
     cells = (f"<tr><th>{escape(k)}</th><td>{escape(str(v))}</td></tr>" for k, v in rows.items())
     return f"<table>{''.join(cells)}</table>"

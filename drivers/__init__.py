@@ -1,0 +1,1 @@
+"""Drivers for real instruments. The bench finds them by entry point."""

@@ -1,0 +1,1 @@
+"""Devices of a Micro-Manager configuration, through pymmcore-plus."""

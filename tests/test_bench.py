@@ -1,0 +1,31 @@
+"""The contract suites on the devices of one setup: yours, with `--bench SETUP`. They move them."""
+
+from pathlib import Path
+
+import pytest
+
+from wfcontrol import testing
+from wfcontrol.bench.setup import built_in_setups, load_setup
+from wfcontrol.errors import WfcontrolError
+
+
+def pytest_generate_tests(metafunc):
+    config = metafunc.config
+    name = config.getoption("bench") or "sim-telescope"
+    setup = name if name in built_in_setups() else Path(config.invocation_params.dir, name)
+    try:
+        present = metafunc.cls.role in load_setup(setup).parts
+    except WfcontrolError as error:
+        pytest.exit(str(error), 2)
+    metafunc.parametrize("setup", [setup] * present, ids=str)
+
+
+class OnBench:
+    @pytest.fixture
+    def device(self, benches, setup):
+        return benches(setup, seed=0).devices[self.role]
+
+
+for role in ("Camera", "Detector", "DMD", "Mirror", "Shutter", "SLM", "Stage"):
+    suite = getattr(testing, f"{role}Suite")
+    globals()[f"Test{role}"] = type(f"Test{role}", (OnBench, suite), {"role": role.lower()})
