@@ -13,9 +13,9 @@ from wfcontrol.optics.zernike import modes_in
 from wfcontrol.units import Angle, Position
 
 from .controllers import SimController
+from .displays import SimSLM
 from .light import LightPath
 from .mirror import SimMirror
-from .slm import SimSLM
 from .stage import SimStage
 
 _SAMPLES = 192  # across the pupil

@@ -1,19 +1,24 @@
-"""The light path of the scattering twin: laser, shutter, SLM, medium, sensors."""
+"""The light path of the scattering twin: laser, shutter, SLM or DMD, medium, sensors."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field
+from scipy import fft
 
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Wiring
+from wfcontrol.devices.displays import Carrier
+from wfcontrol.errors import InputError
 from wfcontrol.units import Duration
 
+from .displays import SimDisplay
 from .light import LightPath
 from .media import MeasuredMedium, Medium, RandomMedium
+from .optima import best_binary, best_phases
 from .parts import partner
-from .slm import SimSLM
 
 _DRIFT_STEP = 1e-3  # of the decorrelation time
 
@@ -24,61 +29,109 @@ class SimMedium(LightPath):
         grain: float = Field(default=4.0, ge=1)
         unmodulated: float = Field(default=0.0, ge=0, le=1)
         decorrelation: Duration | None = Field(default=None, gt=0)
+        jolt: Duration | None = None
+        jolt_correlation: float = Field(default=0.0, ge=0, le=1)
+        jolt_matrix: Path | None = None
+        iris: Carrier | None = None
 
     settings: Settings
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self._slm = partner(wiring, "slm", SimSLM)
+        role = "dmd" if "dmd" in wiring.opened and "slm" not in wiring.opened else "slm"
+        self._display = partner(wiring, role, SimDisplay)
         self._medium: Medium = (
-            MeasuredMedium(self._slm.shape, settings.matrix)
+            MeasuredMedium(self._display.shape, settings.matrix)
             if settings.matrix
-            else RandomMedium(self._slm.shape, settings.grain, self._random)
+            else RandomMedium(self._display.shape, settings.grain, self._random)
         )
         self.output_shape = self._medium.output_shape
         self._modulated = math.sqrt(1 - settings.unmodulated)
         self._unmodulated = math.sqrt(settings.unmodulated)
         self._drifted = self.clock.now()
+        self._jolts = self._drifted + (math.inf if settings.jolt is None else settings.jolt)
+        self._jolted = settings.jolt_matrix and MeasuredMedium(
+            self._display.shape, settings.jolt_matrix
+        )
+        if self._jolted and self._jolted.output_shape != self.output_shape:
+            raise InputError(
+                "medium.jolt_matrix must have the outputs of medium.matrix. Give both."
+            )
+        self._iris = None
+        if settings.iris:
+            self._tilt, self._iris = _iris(self._display.shape, *settings.iris)
         self._aim_detector()
 
     def photons_on_camera(
         self, started: float, ended: float, shape: tuple[int, int], pixel: float | None = None
     ) -> HostArray:
-        self._drift(started)
         speckles = [
             abs(self._medium.propagate(self._modulated * field + self._unmodulated, shape)) ** 2
-            for field in self._slm.fields(started, ended)
+            for field in self._fields(started, ended)
         ]
         return np.asarray(sum(speckles) * (self._dose(ended - started) / len(speckles)))
 
     def photons_on_detector(self, started: float, ended: float) -> float:
         """The detector sees what the camera's central pixel sees."""
-        self._drift(started)
         speckles = [
             abs(self._modulated * complex(field @ self._detector_row) + self._detector_rest) ** 2
-            for field in self._slm.fields(started, ended)
+            for field in self._fields(started, ended)
         ]
         return sum(speckles) * self._dose(ended - started) / len(speckles)
 
-    def focus_truth(self, segment_map: HostArray, target: HostArray | None) -> dict[str, float]:
-        outputs = [(0, 0)] if target is None else np.argwhere(target) - np.array(target.shape) // 2
-        field, labels = self._modulated * self._slm.settled_field(), segment_map.ravel() + 1
-        # What each segment sends to each output now. The first column is the light that stays put.
-        parts = np.zeros((len(outputs), labels.max() + 1), complex)
-        for part, (y, x) in zip(parts, outputs, strict=True):
-            row = self._medium.row(y, x)
-            np.add.at(part, labels, (row * field).astype(complex))
-            part[0] += self._unmodulated * row.sum()
-        focus = np.sum(abs(parts.sum(axis=1)) ** 2)
-        speckle = np.sum(abs(parts) ** 2)
-        return {
-            "fraction_of_optimum": float(focus / _best_focus(parts)) if speckle else 0.0,
-            "enhancement": float(focus / speckle) if speckle else 0.0,
+    def focus_truth(
+        self, segment_map: HostArray, pixels: HostArray, weights: HostArray, binary: bool
+    ) -> dict[str, float]:
+        shown = self._through_iris(self._display.settled_field())
+        parts = self._parts(segment_map, pixels, shown)
+        spots, scale = weights @ abs(parts.sum(axis=1)) ** 2, np.sqrt(weights.sum(axis=0))[:, None]
+        if binary:
+            parts = self._parts(segment_map, pixels, math.sqrt(2) * (segment_map.ravel() >= 0))
+        parts *= scale
+        if not (speckle := np.sum(abs(parts) ** 2) / (2 if binary else 1)):
+            return {"fraction_of_optimum": 0.0, "enhancement": 0.0}
+        truth = {
+            "fraction_of_optimum": spots.sum() / (best_binary if binary else best_phases)(parts),
+            "enhancement": spots.sum() / speckle,
         }
+        if len(spots) > 1:
+            single = np.sum(abs(parts).sum(axis=1) ** 2) / len(spots)
+            truth |= {
+                "share_of_one_focus": spots.sum() / single,
+                "spread": spots.std() / spots.mean(),
+            }
+        return {name: float(value) for name, value in truth.items()}
+
+    def _parts(self, segment_map: HostArray, pixels: HostArray, field: HostArray) -> HostArray:
+        """What each segment sends to each pixel. The first column is the light that stays put."""
+        labels = segment_map.ravel() + 1
+        parts = np.zeros((len(pixels), labels.max() + 1), complex)
+        for part, (y, x) in zip(parts, pixels, strict=True):
+            row = self._medium.row(y, x)
+            np.add.at(part, labels, (self._modulated * row * field).astype(complex))
+            part[0] += self._unmodulated * row.sum()
+        return parts
+
+    def _fields(self, started: float, ended: float) -> Iterator[HostArray]:
+        self._drift(started)
+        return map(self._through_iris, self._display.fields(started, ended))
+
+    def _through_iris(self, field: HostArray) -> HostArray:
+        if self._iris is None:
+            return field
+        straightened = field.reshape(self._display.shape) * self._tilt
+        return np.asarray(fft.ifft2(fft.fft2(straightened) * self._iris).ravel())
 
     def _drift(self, moment: float) -> None:
-        lifetime, elapsed = self.settings.decorrelation, moment - self._drifted
-        if lifetime and elapsed > _DRIFT_STEP * lifetime:
+        settings, elapsed = self.settings, moment - self._drifted
+        if moment >= self._jolts:
+            self._jolts = math.inf
+            if self._jolted:
+                self._medium = self._jolted
+            else:
+                self._medium.drift(settings.jolt_correlation, self._random)
+            self._aim_detector()
+        if (lifetime := settings.decorrelation) and elapsed > _DRIFT_STEP * lifetime:
             self._medium.drift(math.exp(-elapsed / lifetime), self._random)
             self._drifted = moment
             self._aim_detector()
@@ -88,10 +141,10 @@ class SimMedium(LightPath):
         self._detector_rest = self._unmodulated * complex(self._detector_row.sum())
 
 
-def _best_focus(parts: HostArray) -> float:
-    """Exact for one output. For several, the better climb: from here, or from the top mode."""
-    top_mode = np.linalg.svd(parts, full_matrices=False).Vh[0].conj()
-    phasors = np.stack([np.ones_like(top_mode), top_mode], axis=1)
-    for _ in range(100):
-        phasors = np.exp(1j * np.angle(parts.conj().T @ (parts @ phasors)))
-    return float(np.sum(abs(parts @ phasors) ** 2, axis=0).max())
+def _iris(shape: tuple[int, int], along_x: float, along_y: float) -> tuple[HostArray, HostArray]:
+    """A stop around one diffracted order, reaching halfway to the zeroth; and that order's tilt."""
+    y, x = np.indices(shape)
+    # Scaled, so that `brightness` still holds behind it.
+    tilt = np.pi / math.sqrt(2) * np.exp(-2j * np.pi * (along_x * x + along_y * y))
+    radius = np.hypot(fft.fftfreq(shape[0])[:, None], fft.fftfreq(shape[1]))
+    return tilt.astype(np.complex64), radius < math.hypot(along_x, along_y) / 2

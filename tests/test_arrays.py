@@ -10,7 +10,7 @@ import pytest
 from test_shaping import drive, light, medium
 
 from wfcontrol.arrays import Backend, choose_backend
-from wfcontrol.bench.metrics import Target, disc
+from wfcontrol.bench.metrics import Spots, Target, disc
 from wfcontrol.errors import InputError
 from wfcontrol.procedures import focus, retrieve, stack
 from wfcontrol.shaping import make_shaper
@@ -51,7 +51,10 @@ def test_frame_metrics_download_once_a_frame(backend, calls):
     frame = np.random.default_rng(0).integers(0, 2**16, (20, 30), np.uint16)
     pixels = disc(frame.shape, Point(21, 6), 2.5)
     assert pixels.sum() == 21 and pixels[6, 23]
-    assert Target(pixels, backend).measure(frame) == (frame[pixels].sum(), frame[pixels].max())
+    spots = Spots(np.argwhere(pixels), np.outer([1, 2], np.ones(21)))
+    sums, peak = Target(spots, backend).measure(frame)
+    assert sums.tolist() == [frame[pixels].sum(), 2 * frame[pixels].sum()]
+    assert peak == frame[pixels].max()
     assert calls == {"download": 1}
 
 

@@ -7,9 +7,8 @@ import pytest
 
 from wfcontrol.arrays import choose_backend
 from wfcontrol.bench.meter import Meter, measure_dark
-from wfcontrol.bench.metrics import Target
-from wfcontrol.bench.rendering import Renderer
-from wfcontrol.bench.segments import Segments
+from wfcontrol.bench.metrics import Spots, Target
+from wfcontrol.bench.modulator import Modulator
 from wfcontrol.bench.setup import load_setup
 from wfcontrol.errors import Cancelled, DeviceError, SignalError
 from wfcontrol.units import Extent
@@ -21,7 +20,7 @@ FOCUS = -np.angle(T)[None]
 
 
 def expected(masks):
-    return 200 * abs(np.exp(1j * masks) @ T) ** 2
+    return 200 * abs(np.exp(1j * masks) @ T[:, None]) ** 2
 
 
 @pytest.fixture
@@ -30,10 +29,9 @@ def rig(twin):
 
     def build(*overrides, role="camera", **options):
         bench = twin("medium.matrix=t.npy", "camera.size=none", *overrides, ideal=True, **options)
-        slm, sensor = bench.devices["slm"], bench.devices[role]
-        target = Target(np.ones((1, 1), bool), choose_backend("cpu"))
-        renderer = Renderer(slm, Segments(slm, Extent(8, 8)))
-        return bench, Meter(bench, renderer, sensor, target, measure_dark(bench, sensor, target))
+        sensor, modulator = bench.devices[role], Modulator(bench, Extent(8, 8))
+        target = Target(Spots(np.zeros((1, 2), int)), choose_backend("cpu"))
+        return bench, Meter(bench, modulator, sensor, target, measure_dark(bench, sensor, target))
 
     return build
 

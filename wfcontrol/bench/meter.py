@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import HostArray
-from ..devices import SLM, Frame, Shutter
+from ..devices import Frame, Shutter
 from ..devices.sensors import Sensor
 from ..errors import SignalError
 from .bench import Bench
 from .capture import SATURATED
 from .loop import Loop
 from .metrics import Target
-from .rendering import Renderer
+from .modulator import Modulator
 
 _DARK_FRAMES = 64
 # Shares of the range above the dark level.
@@ -22,7 +22,7 @@ _HIGH, _AIM, _LOW = 0.7, 0.4, 0.1
 
 @dataclass(frozen=True)
 class Dark:
-    """A frame without light is `offset + rate * exposure`. `error` is that of a target's sum."""
+    """A frame without light is `offset + rate * exposure`. `error` is that of the spots' mean."""
 
     offset: HostArray
     rate: HostArray
@@ -39,7 +39,7 @@ def measure_dark(bench: Bench, sensor: Sensor, target: Target) -> Dark:
         total, sums = np.zeros(sensor.shape), []
         for frame in filter(None, loop.frames(range(_DARK_FRAMES), lambda _: bench.clock.now())):
             total += frame.data
-            sums.append(target.measure(frame.data)[0])
+            sums.append(target.measure(frame.data)[0].mean())
             exposure = frame.exposure
         return total / len(sums), exposure, float(np.std(sums) / np.sqrt(len(sums)))
 
@@ -72,20 +72,20 @@ class Meter:
     """
 
     def __init__(
-        self, bench: Bench, renderer: Renderer, sensor: Sensor, target: Target, dark: Dark
+        self, bench: Bench, modulator: Modulator, sensor: Sensor, target: Target, dark: Dark
     ) -> None:
-        self._bench, self._renderer, self._sensor, self._target = bench, renderer, sensor, target
-        self._slm, self._loop, self._dark = bench.require("slm", SLM), Loop(bench, sensor), dark
+        self._bench, self._modulator, self._sensor, self._target = bench, modulator, sensor, target
+        self._loop, self._dark = Loop(bench, sensor), dark
         self._offset, self._floor = target.measure(dark.offset)
         self._rate = target.measure(dark.rate)[0]
         self.exposure = sensor.usual_exposure
         self.frames_taken = 0
 
     def read(self, masks: HostArray) -> HostArray:
-        """One reading for each mask, (k, segments) in radians."""
+        """(k, spots), for masks (k, segments)."""
 
         def job() -> HostArray:
-            readings = np.empty(len(masks))
+            readings = np.empty((len(masks), len(self._offset)))
             for index, frame, total in self._good_frames(masks):
                 light = total - self._offset - self._rate * frame.exposure
                 readings[index] = light * self._sensor.usual_exposure / frame.exposure
@@ -99,17 +99,15 @@ class Meter:
         light = frame.data - self._dark.offset - self._dark.rate * frame.exposure
         return np.asarray(light * self._sensor.usual_exposure / frame.exposure, np.float32)
 
-    def _good_frames(self, masks: HostArray) -> Iterator[tuple[int, Frame, float]]:
+    def _good_frames(self, masks: HostArray) -> Iterator[tuple[int, Frame, HostArray]]:
         """Spoilt frames are taken again at the end, so the order may change."""
         sensor, brightest = self._sensor, 0.0
         self._expose(self.exposure)
         wanted = list(range(len(masks)))
         while wanted:
             indices, wanted = wanted, []
-            patterns = self._renderer.frames(
-                masks if len(indices) == len(masks) else masks[indices]
-            )
-            for index, frame in zip(indices, self._loop.frames(patterns, self._show), strict=True):
+            chosen = masks if len(indices) == len(masks) else masks[indices]
+            for index, frame in zip(indices, self._modulator.run(self._loop, chosen), strict=True):
                 self.frames_taken += 1
                 if frame is None:
                     wanted.append(index)
@@ -138,6 +136,3 @@ class Meter:
     def _expose(self, seconds: float) -> None:
         self.exposure = max(seconds, self._sensor.exposure_range[0])
         self._bench.call(self._sensor, self._sensor.set_exposure, self.exposure)
-
-    def _show(self, pattern: HostArray) -> float:
-        return self._bench.call(self._slm, self._slm.show, pattern)

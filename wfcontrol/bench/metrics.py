@@ -1,5 +1,7 @@
 """What is read off a frame, on NumPy or CuPy."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..arrays import Backend, HostArray
@@ -22,22 +24,32 @@ def disc(shape: tuple[int, int], centre: Point, radius: float) -> HostArray:
     return np.asarray(np.hypot(x - centre.x, y - centre.y) <= radius)
 
 
+@dataclass(frozen=True)
+class Spots:
+    pixels: HostArray
+    """Rows of (y, x)."""
+    weights: HostArray | None = None
+    """What each pixel adds to each spot, (spots, pixels). None makes each pixel a spot."""
+
+    def __len__(self) -> int:
+        return len(self.pixels if self.weights is None else self.weights)
+
+
 class Target:
-    """A set of pixels. Only the box around them is ever uploaded."""
+    """Only the spots' own pixels are ever uploaded."""
 
-    def __init__(self, pixels: HostArray, backend: Backend) -> None:
-        self._box = tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(pixels))
-        self._backend = backend
-        self._weights = backend.upload(pixels[self._box].astype(np.float32))
+    def __init__(self, spots: Spots, backend: Backend) -> None:
+        self._pixels, self._backend, weights = tuple(spots.pixels.T), backend, spots.weights
+        self._weights = None if weights is None else backend.upload(weights.astype(np.float32))
 
-    def measure(self, frame: HostArray) -> tuple[float, float]:
-        """The sum and the peak of the target's pixels, in one transfer each way."""
-        xp, pixels = self._backend.xp, frame[self._box]
-        if pixels.size == 1:  # not worth the journey
-            return float(pixels.item()), float(pixels.item())
-        values = self._backend.upload(pixels.astype(np.float32)) * self._weights
-        total, peak = self._backend.download(xp.stack([xp.sum(values), xp.max(values)])).tolist()
-        return total, peak
+    def measure(self, frame: HostArray) -> tuple[HostArray, float]:
+        """The sum of each spot and the peak of all, in at most one transfer each way."""
+        xp, pixels = self._backend.xp, frame[self._pixels]
+        if self._weights is None:
+            return pixels.astype(float), float(pixels.max())
+        values = self._backend.upload(pixels.astype(np.float32))
+        found = self._backend.download(xp.concat([self._weights @ values, xp.max(values)[None]]))
+        return found[:-1].astype(float), float(found[-1])
 
 
 class Sharpness:

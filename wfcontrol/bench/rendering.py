@@ -1,4 +1,4 @@
-"""Phases of segments to grey frames.
+"""Masks of segments to frames: grey levels for an SLM, and mirror states for a DMD.
 
 Phases become whole fractions of a turn: sums then wrap cheaply, and one look-up gives the grey.
 """
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import HostArray
-from ..devices import SLM
+from ..devices import DMD, SLM
 from ..errors import InputError
 from .panel import flatness_map, grey_curve
 from .segments import Segments
@@ -48,6 +48,43 @@ class Renderer:
         if self._outside is not None:
             np.copyto(pupil, self._background[segments.box], where=self._outside)
         return frame
+
+
+class BinaryRenderer:
+    """Outside the pupil the mirrors are off."""
+
+    def __init__(self, dmd: DMD, segments: Segments) -> None:
+        self._shape, self._segments = dmd.shape, segments
+
+    def frames(self, masks: HostArray) -> Iterator[HostArray]:
+        if ((masks != 0) & (masks != 1)).any():
+            raise InputError("This DMD shows only 0 and 1. For phases, give it a dmd.carrier.")
+        return map(self._frame, self._segments.to_grid(masks > 0))
+
+    def _frame(self, grid: HostArray) -> HostArray:
+        segments, frame = self._segments, np.zeros(self._shape, np.uint8)
+        values = grid.take(segments.column_of_pixel, axis=1).take(segments.row_of_pixel, axis=0)
+        frame[segments.box] = self._mirrors(values) & segments.inside
+        return frame
+
+    def _mirrors(self, values: HostArray) -> HostArray:
+        return values
+
+
+class LeeRenderer(BinaryRenderer):
+    """Each segment shows fringes, whose position gives its phase to the first diffracted order."""
+
+    def __init__(self, dmd: DMD, segments: Segments, carrier: tuple[float, float]) -> None:
+        super().__init__(dmd, segments)
+        y, x = np.ogrid[segments.box]
+        # A quarter turn centres the bright fringes; a little more keeps edges off the mirrors.
+        self._carrier = _fractions(2 * np.pi * (carrier[0] * x + carrier[1] * y + 0.251))
+
+    def frames(self, masks: HostArray) -> Iterator[HostArray]:
+        return map(self._frame, self._segments.to_grid(_fractions(masks)))
+
+    def _mirrors(self, values: HostArray) -> HostArray:
+        return np.asarray((self._carrier + values) & (_TURN // 2) == 0)
 
 
 def _fractions(phases: HostArray) -> HostArray:

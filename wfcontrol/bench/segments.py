@@ -1,9 +1,9 @@
-"""How a grid of segments lies on the pupil region of an SLM."""
+"""How a grid of segments lies on the pupil region of an SLM or a DMD."""
 
 import numpy as np
 
 from ..arrays import HostArray
-from ..devices import SLM
+from ..devices.displays import Display
 from ..errors import InputError
 from ..units import Extent, Point, size_of
 
@@ -13,20 +13,20 @@ _USUAL_SIDE = 32
 class Segments:
     """Segments differ by at most a pixel in size. Those that miss a round pupil are left out."""
 
-    def __init__(self, slm: SLM, grid: Extent | None) -> None:
-        self._panel = slm.shape
-        self.box = _pupil_box(slm)
+    def __init__(self, display: Display, grid: Extent | None) -> None:
+        self._panel = display.shape
+        self.box = _pupil_box(display)
         height, width = (side.stop - side.start for side in self.box)
         self.grid = grid = grid or Extent(min(_USUAL_SIDE, width), min(_USUAL_SIDE, height))
         if not (0 < grid.width <= width and 0 < grid.height <= height):
             raise InputError(
-                f"{grid} segments do not fit on the {width}x{height} pixels of the SLM's pupil. "
+                f"{grid} segments do not fit on the {width}x{height} pixels of the pupil. "
                 f"Use at most {width}x{height}."
             )
         self.row_of_pixel = np.arange(height) * grid.height // height
         self.column_of_pixel = np.arange(width) * grid.width // width
         self.inside = np.ones((height, width), bool)
-        if slm.settings.pupil == "disc":
+        if display.settings.pupil == "disc":
             y, x = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
             self.inside = np.hypot(y[:, None], x) <= 1
         self._used = np.unique(self._cells()[self.inside])
@@ -54,8 +54,8 @@ class Segments:
         return np.asarray(self.row_of_pixel[:, None] * self.grid.width + self.column_of_pixel)
 
 
-def _pupil_box(slm: SLM) -> tuple[slice, slice]:
-    (height, width), settings = slm.shape, slm.settings
+def _pupil_box(display: Display) -> tuple[slice, slice]:
+    (height, width), settings = display.shape, display.settings
     side = min(height, width)
     whole = Extent(side, side) if settings.pupil == "disc" else Extent(width, height)
     size, centre = (
@@ -65,7 +65,7 @@ def _pupil_box(slm: SLM) -> tuple[slice, slice]:
     left, top = centre.x - size.width // 2, centre.y - size.height // 2
     if not (0 <= left <= width - size.width and 0 <= top <= height - size.height):
         raise InputError(
-            f"A pupil of {size} around {centre} leaves the {size_of(slm.shape)} panel. "
-            "Change slm.pupil_size or slm.pupil_centre."
+            f"A pupil of {size} around {centre} leaves the {size_of(display.shape)} panel. "
+            f"Change {display.role}.pupil_size or {display.role}.pupil_centre."
         )
     return slice(top, top + size.height), slice(left, left + size.width)

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any, TypeVar
-
-from pydantic import ValidationError
+from typing import Any
 
 from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
-from ..devices.device import OpticsTable, Table
+from ..devices.device import OpticsTable
 from ..errors import InputError, unknown
 from ..files import read_text
+from ..settings import Table, validate
 
 FORMAT = 1
 
@@ -28,7 +27,6 @@ _CONTRACTS: dict[str, type[Device]] = {
     "camera": Camera,
     "detector": Detector,
 }
-_T = TypeVar("_T", bound=Table)
 
 
 class Options(Table):
@@ -93,7 +91,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
     parts = {}
     for role in filter(tables.__contains__, _CONTRACTS):
         driver, kind = _find_driver(role, tables[role])
-        settings = _validate(role, kind.Settings, tables[role], also=["driver"])
+        settings = validate(role, kind.Settings, tables[role], also=["driver"])
         # A path in a file starts from that file; a typed one from the working folder.
         paths = {
             key: ((Path() if (role, key) in typed else folder) / value.expanduser()).absolute()
@@ -101,8 +99,8 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
             if isinstance(value, Path)
         }
         parts[role] = Part(driver, kind, settings.model_copy(update=paths))
-    optics = _validate("optics", OpticsTable, tables.get("optics", {}))
-    return Setup(optics, _validate("bench", Options, tables.get("bench", {})), parts)
+    optics = validate("optics", OpticsTable, tables.get("optics", {}))
+    return Setup(optics, validate("bench", Options, tables.get("bench", {})), parts)
 
 
 def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:
@@ -171,25 +169,3 @@ def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]
     if not (isinstance(kind, type) and issubclass(kind, _CONTRACTS[role])):
         raise InputError(f"{name!r} does not drive a {role}. Name another driver in [{role}].")
     return name, kind
-
-
-def _validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterable[str] = ()) -> _T:
-    known = [*model.model_fields, *also]
-    for key in table:
-        if key not in known:
-            raise unknown(f"[{name}] key", key, known)
-    # TOML has no empty value, so the word "none" stands for one.
-    values = {
-        key: None if str(value).lower() == "none" else value
-        for key, value in table.items()
-        if key in model.model_fields
-    }
-    try:
-        return model.model_validate(values)
-    except ValidationError as failure:
-        error = failure.errors()[0]
-        place = ".".join([name, *map(str, error["loc"][:1])])
-        if error["type"] == "missing" and len(error["loc"]) == 1:
-            raise InputError(f"{place} is missing. Add it to [{name}].") from None
-        reason = error.get("ctx", {}).get("error") or f"{error['msg']}, not {error['input']!r}."
-        raise InputError(f"{place}: {reason}") from None

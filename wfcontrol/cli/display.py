@@ -30,7 +30,7 @@ def counting_bar(things: str) -> Iterator[Callable[..., None]]:
     )
     task = bar.add_task("")
 
-    def update(done: int, total: int, note: str = "") -> None:
+    def update(done: int, total: int | None, note: str = "") -> None:
         bar.update(task, completed=done, total=total, description=note)
         bar.start()
 

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..errors import InputError
+
 Setup = Annotated[str, Argument(help="A TOML file, or a name from `wfcontrol setups`.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A new folder for the run.")]
 Seed = Annotated[int, Option(metavar="N", help="Decides all that is random, a twin included.")]
@@ -14,3 +16,17 @@ Overrides = Annotated[
 ]
 Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="Where to compute.")]
 Json = Annotated[bool, Option("--json", help="Print each result as one line of JSON.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option("--parameter", metavar="NAME=VALUE", help="Change one of the method's. Repeatable."),
+]
+
+
+def parameters_of(texts: list[str] | None) -> dict[str, str]:
+    parameters = {}
+    for text in texts or ():
+        name, _, value = text.partition("=")
+        if not value.strip():
+            raise InputError(f"Cannot set {text!r}. Write NAME=VALUE, such as population=20.")
+        parameters[name.strip().lower().replace("-", "_")] = value.strip()
+    return parameters

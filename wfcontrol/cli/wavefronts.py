@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..errors import InputError
-from .flags import Device, Json, Out, Overrides, Seed, Setup
+from .flags import Device, Json, Out, Overrides, Parameters, Seed, Setup, parameters_of
 
 Modes = Annotated[int, Option(metavar="N", help="Fit up to this Noll index.")]
 
@@ -70,7 +70,10 @@ def retrieve(
         Path | None, Option(metavar="FILE", help="Columns frame,n,m,rms_nm.")
     ] = None,
     modes: Modes = 22,
-    method: Annotated[str, Option(metavar="gradient", help="The solver.")] = "gradient",
+    method: Annotated[
+        str, Option(metavar="NAME", help="gradient, or pso, pso-halton, cuckoo, vsacs.")
+    ] = "gradient",
+    parameters: Parameters = None,
     order: Annotated[str, Option(metavar="noll|ansi|fringe", help="Of the output.")] = "noll",
     unit: Annotated[str, Option(metavar="nm|waves|rad", help="Of the output.")] = "nm",
     pupil_samples: Annotated[
@@ -100,6 +103,7 @@ def retrieve(
             diversity=diversity,
             modes=modes,
             method=method,
+            parameters=parameters_of(parameters),
             order=order,
             unit=unit,
             pupil_samples=pupil_samples,

@@ -4,19 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from ..arrays import HostArray
 from ..clock import Clock
 from ..errors import InputError
 from ..optics.pupil import Optics
+from ..settings import Table
 from ..units import Duration, Length
-
-
-class Table(BaseModel):
-    """One table of a setup file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class OpticsTable(Table):
@@ -104,10 +99,12 @@ class Twin(Device):
         """The aberration that the camera really sees now."""
         return {}
 
-    def focus_truth(self, segment_map: HostArray, target: HostArray | None) -> dict[str, float]:
+    def focus_truth(
+        self, segment_map: HostArray, pixels: HostArray, weights: HostArray, binary: bool
+    ) -> dict[str, float]:
         """How good the present focus really is.
 
-        `segment_map` numbers the segment of each SLM pixel, and is -1 outside the pupil. `target`
-        marks pixels of the camera; None stands for the detector.
+        `segment_map` numbers the segment of each pixel of the panel, and is -1 outside the pupil.
+        `pixels` are (y, x) from the sensor's centre, and `weights` say what each adds to each spot.
         """
         return {}

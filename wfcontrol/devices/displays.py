@@ -3,10 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ..arrays import HostArray
 from ..errors import InputError
@@ -14,9 +14,23 @@ from ..units import Duration, Position, Size, size_of
 from .device import Device
 
 
+def _visible(carrier: tuple[float, float]) -> tuple[float, float]:
+    if not 0.02 <= max(map(abs, carrier)) < 0.5:
+        raise InputError(
+            "Give the cycles a mirror along x and y, below 0.5: such as [0.25, 0.0625]."
+        )
+    return carrier
+
+
+Carrier = Annotated[tuple[float, float], AfterValidator(_visible)]
+
+
 class Display(Device, ABC):
     class Settings(Device.Settings):
         settling: Duration
+        pupil: Literal["rectangle", "disc"] = "rectangle"
+        pupil_size: Size | None = None
+        pupil_centre: Position | None = None
 
     settings: Settings
     shape: tuple[int, int]
@@ -56,9 +70,6 @@ class SLM(Display):
         lookup_table: Path | None = None
         full_wave: int | None = Field(default=None, ge=2)
         flatness: Path | None = None
-        pupil: Literal["rectangle", "disc"] = "rectangle"
-        pupil_size: Size | None = None
-        pupil_centre: Position | None = None
 
         @model_validator(mode="after")
         def _one_curve(self) -> Self:
@@ -74,6 +85,10 @@ class SLM(Display):
 class DMD(Display):
     """Micromirrors: 0 is off and 1 is on. A batch of frames can be loaded, and shown later."""
 
+    class Settings(Display.Settings):
+        carrier: Carrier | None = None
+
+    settings: Settings
     levels = 2
     plays = False
     """Whether it can run through a batch on its own clock, with a pulse for the camera."""

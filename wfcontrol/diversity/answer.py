@@ -25,6 +25,6 @@ class Answer:
     scene: HostArray | None = None
     starts: int = 0
     agreeing: int = 0
-    fault: Literal["misfit", "scale", "rival", "lonely", "vague"] | None = None
+    fault: Literal["misfit", "scale", "rival", "lonely", "vague", "stalled"] | None = None
     used: HostArray = field(default_factory=lambda: np.arange(0))
     """Which of the frames `measured` and `fitted` stand for."""

@@ -32,6 +32,8 @@ _REASONS = {
     "aberration, or a wrong pixel size. Add frames on both sides of focus.",
     "vague": "The error bars add up to over a twentieth of a wave. Use more light, more diversity "
     "or fewer modes, and check the pixel size.",
+    "stalled": "The search ended far from the wavefront that the default solver finds. Raise its "
+    "reach, iterations or population with --parameter, fit fewer modes, or use the default method.",
 }
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from ..bench import Bench
 from ..bench.capture import SATURATED, take_picture
-from ..bench.rendering import Renderer
-from ..bench.segments import Segments
-from ..devices import SLM, Camera, Detector, Device, Mirror, Stage, Twin
+from ..bench.modulator import Modulator
+from ..devices import Camera, Detector, Device, Mirror, Stage, Twin
 from ..errors import InputError
 from ..runs import Run
 from ..runs.recorder import Recorder
@@ -24,8 +23,8 @@ def check(bench: Bench, *, home: bool = False, out: str | Path | None = None) ->
     if not bench.devices:
         raise InputError("The setup has no device. Start from one of `wfcontrol setups`.")
     stage = bench.require("stage", Stage) if home else None
-    if slm := bench.find("slm", SLM):  # a bad file is refused before anything moves
-        Renderer(slm, Segments(slm, None))
+    if bench.devices.keys() & {"slm", "dmd"}:  # a bad file is refused before anything moves
+        Modulator(bench, None)
     if (mirror := bench.find("mirror", Mirror)) and mirror.settings.control_matrix:
         control_of(mirror)
 

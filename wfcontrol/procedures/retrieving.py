@@ -1,7 +1,7 @@
 """Retrieve the wavefront from frames."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 from ..arrays import Backend, HostArray, choose_backend
 from ..diversity.answer import Answer
 from ..diversity.frames import evenly
+from ..diversity.published import SEARCHES, PublishedSearch
 from ..diversity.solver import USUAL_MODES, Solver, reason
 from ..errors import InputError, unknown
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import ORDERS, Mode, index_of, peak
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
+from ..settings import Table, validate
 from .recording import record
 from .sources import Frames, diversity_of, open_source
 
@@ -35,6 +37,7 @@ def retrieve(
     diversity: str | Path | None = None,
     modes: int = USUAL_MODES,
     method: str = "gradient",
+    parameters: Mapping[str, Any] | None = None,
     order: str = "noll",
     unit: str = "nm",
     pupil_samples: int | None = None,
@@ -48,13 +51,16 @@ def retrieve(
     """
     began = time.perf_counter()
     choices = {
-        "method": (method, ["gradient"]),
+        "method": (method, ["gradient", *SEARCHES]),
         "order": (order, ORDERS),
         "unit": (unit, _units(1)),
     }
     for name, (value, allowed) in choices.items():
         if value not in allowed:
             raise unknown(name, value, allowed)
+    search = PublishedSearch.named(method, parameters or {}) if method in SEARCHES else None
+    plan = search.plan if search else validate(method, Table, parameters or {})
+    modes = search.last_mode(modes) if search else modes
     if out is not None:
         unused(Path(out))
     source = open_source(frames)
@@ -66,7 +72,7 @@ def retrieve(
     optics = Optics(stated["wavelength"], stated["na"], stated["pixel"], stated["index"])
     solver = Solver(optics, stated["object"], modes, choose_backend(device), seed, pupil_samples)
     known = diversity_of(source, z_step, z, diversity)
-    answer = solver.solve(source.frames, known, source.valid)
+    answer = (search.solve if search else Solver.solve)(solver, source.frames, known, source.valid)
     seconds = time.perf_counter() - began
 
     def work(recorder: Recorder) -> None:
@@ -86,6 +92,7 @@ def retrieve(
         "diversity": [[*mode, *rms.tolist()] for mode, rms in known.modes.items()],
         "modes": modes,
         "method": method,
+        "parameters": plan.model_dump(),
         "pupil_samples": pupil_samples,
         "device": solver.backend.name,
     }

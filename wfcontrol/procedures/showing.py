@@ -1,27 +1,36 @@
-"""Put a saved mask on the SLM, or a saved shape on the mirror."""
+"""Put a saved mask on the SLM or the DMD, or a saved shape on the mirror."""
+
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arrays import HostArray
 from ..bench import Bench
-from ..bench.rendering import Renderer
-from ..bench.segments import Segments
-from ..devices import SLM, Mirror
+from ..bench.metrics import Spots
+from ..bench.modulator import Modulator
+from ..devices import Mirror
 from ..errors import InputError
-from ..units import Extent
+from ..units import Extent, Point
+from .matrices import load_matrix
 
 
 def show(bench: Bench, mask: ArrayLike) -> None:
-    """`mask` holds the phase of each segment, [row, column], in radians."""
+    """`mask` holds each segment, [row, column]: in radians, or 0 and 1 for a plain DMD."""
     phases = np.asarray(mask)
-    if phases.ndim != 2 or phases.dtype.kind not in "iuf":
+    if phases.ndim != 2 or phases.dtype.kind not in "biuf":
         raise InputError(
             f"The mask is {phases.dtype} of shape {phases.shape}. Give rows and columns of radians."
         )
-    slm = bench.require("slm", SLM)
-    segments = Segments(slm, Extent(phases.shape[1], phases.shape[0]))
-    [frame] = Renderer(slm, segments).frames(segments.from_grid(phases.astype(float))[None])
-    bench.command(slm, slm.show, frame)
+    modulator = Modulator(bench, Extent(phases.shape[1], phases.shape[0]))
+    modulator.show(modulator.segments.from_grid(phases.astype(float)))
+
+
+def mask_from_matrix(bench: Bench, run: Path, targets: Sequence[Point]) -> HostArray:
+    saved = load_matrix(run, bench)
+    mask = saved.mask_for(Spots(np.array(targets)[:, ::-1]))
+    return Modulator(bench, saved.grid).segments.to_grid(mask)
 
 
 def hold_shape(bench: Bench, command: ArrayLike) -> None:

@@ -8,9 +8,9 @@ from ..arrays import HostArray
 from ..errors import SignalError
 
 
-def enhancement_limit(segments: int) -> float:
-    """The mean best enhancement of one speckle grain (Vellekoop and Mosk)."""
-    return np.pi / 4 * (segments - 1) + 1
+def enhancement_limit(segments: int, binary: bool, foci: int) -> float:
+    """The mean best enhancement of a speckle grain (Vellekoop and Mosk; Akbulut et al.)."""
+    return ((segments / 2 - 1) / np.pi if binary else np.pi / 4 * (segments - 1)) / foci + 1
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Speckle:
     dark_error: float
     stray_light: bool
     """There was no shutter, so stray light is part of the readings."""
+    display: str
+    """What people call the modulator."""
 
     @property
     def mean(self) -> float:
@@ -37,8 +39,8 @@ class Speckle:
             if image is not None and image.mean() > 4 * self.error:
                 raise SignalError(
                     "The camera sees light, but too little on the target: it is dim or outside the "
-                    "speckle, or the SLM is dead and leaves it dark. Check the light, the target "
-                    "and the SLM."
+                    f"speckle, or the {self.display} is dead and leaves it dark. Check the light, "
+                    f"the target and the {self.display}."
                 )
             raise SignalError(
                 "No light reaches the target: the beam is blocked, or too dim to tell from the "
@@ -48,7 +50,7 @@ class Speckle:
         # Speckle varies about as much as its mean, so noise this small could not hide it.
         if self.readings.var() <= 4 * noise and noise < 0.05 * self.mean**2:
             raise SignalError(
-                f"The light does not respond to the SLM: {self._no_response}. "
+                f"The light does not respond to the {self.display}: {self._no_response}. "
                 "Check its power, its cable, the polarisation and the beam path."
             )
 
@@ -57,12 +59,12 @@ class Speckle:
         value = float(focus.mean() / self.mean)
         return value, float(np.hypot(value * self.error, _standard_error(focus)) / self.mean)
 
-    def doubt(self, focus: HostArray, between: HostArray, segments: int) -> str | None:
+    def doubt(self, focus: HostArray, between: HostArray, limit: float) -> str | None:
         """Why these readings are no focus: a lucky mask, noise or drift could have given them.
 
         `between` are readings under random masks, taken in turn with those of the focus.
         """
-        luck = min(5 * self.readings.std() / self.mean, (enhancement_limit(segments) - 1) / 2)
+        luck = min(5 * self.readings.std() / self.mean, (limit - 1) / 2)
         noise = 5 * np.hypot(self.error, _standard_error(focus))
         yardstick = max(self.mean, between.mean())
         if focus.mean() - yardstick > max(luck * yardstick, noise):
@@ -76,7 +78,9 @@ class Speckle:
     @property
     def _no_response(self) -> str:
         blocked = ", or the beam is blocked and only stray light arrives"
-        return "the SLM is dead" + (blocked if self.stray_light else " or misses the beam")
+        return f"the {self.display} is dead" + (
+            blocked if self.stray_light else " or misses the beam"
+        )
 
 
 def _standard_error(values: HostArray) -> float:

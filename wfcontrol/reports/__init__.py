@@ -4,13 +4,14 @@ from pathlib import Path
 
 from ..runs import Run
 from ..runs.run import REPORT
-from . import checking, correcting, focusing, retrieving, stacking
+from . import checking, comparing, correcting, focusing, retrieving, stacking
 from .page import page
 
 __all__ = ["write_report"]
 
 _KINDS = {
     "check": checking,
+    "compare": comparing,
     "focus": focusing,
     "stack": stacking,
     "retrieve": retrieving,

@@ -7,16 +7,20 @@ from matplotlib.figure import Figure
 
 from ..runs import Run
 from .page import picture, table
+from .plots import draw_growth
 
 
 def sections(run: Run) -> list[str]:
     summary, options = run.summary, run.header["options"]
+    places = "; ".join(f"{x},{y}" for x, y in options["targets"])
+    shapes = [f"{key} {options[key]}" for key in ("radius", "area", "image") if options.get(key)]
+    budget = f" of a budget of {options['budget']}" if options["budget"] else ""
+    parameters = [f"{name} = {value:g}" for name, value in options.get("parameters", {}).items()]
     facts = {
-        "Method": options["method"],
+        "Method": ", ".join([options["method"], *parameters]),
         "Segments": options["segments"],
-        "Feedback": options["sensor"]
-        + "".join(f" at {x},{y}, radius {options['radius']:g}" for x, y in options["targets"]),
-        "Readings": f"{len(run.series.get('readings', ()))} of a budget of {options['budget']}",
+        "Feedback": ", ".join([options["sensor"] + (places and f" at {places}"), *shapes]),
+        "Readings": f"{len(run.series.get('readings', ()))}{budget}",
     }
     if "seconds" in summary:
         facts["Other readings"] = f"{summary['other_readings']} (speckle, checks and retakes)"
@@ -27,13 +31,19 @@ def sections(run: Run) -> list[str]:
 
 
 def headline(run: Run) -> str:
-    text = (
-        "Enhancement {enhancement:.1f} +/- {enhancement_sigma:.1f} after {measurements} readings; "
-        "the limit for one speckle grain is about {limit:.0f}. The best mask is on the SLM."
-    ).format(**run.summary)
-    if run.summary["enhancement"] < run.summary["limit"] / 3:
+    summary, foci = run.summary, len(run.summary.get("enhancements", ()))
+    text = "Enhancement {enhancement:.1f} +/- {enhancement_sigma:.1f}".format(**summary)
+    text += f" on {foci} spots, with a spread of {summary['spread']:.1%}," if foci else ""
+    text += f" after {summary['measurements']} readings; the limit for "
+    text += f"{foci} separate speckle grains" if foci else "one speckle grain"
+    text += f" is about {summary['limit']:.0f}."
+    if "held_enhancement" in summary:
+        text += f" While tracking it held {summary['held_enhancement']:.1f} on average."
+    if summary.get("window"):
+        text += f" The matrix of {summary['window']} pixels is saved."
+    if summary["enhancement"] < summary["limit"] / 3 and "target_pixels" not in run.result:
         text += (
-            " To come nearer, check the budget, slm.settling, the grey table, the light level, "
+            " To come nearer, check the budget, the settling, the grey table, the light level, "
             "and that light from the whole pupil reaches the target."
         )
     return text
@@ -49,7 +59,8 @@ def _pictures(run: Run) -> str:
     figure = Figure(figsize=(10, 3.1 * len(rows)), layout="constrained")
     for name, axes in figure.subplot_mosaic(rows).items():  # type: ignore[arg-type]
         if name == "curve":
-            _draw_curve(axes, run)
+            curve = run.series["curve_measurements"], run.series["curve_enhancement"]
+            draw_growth(axes, {"best mask, measured": curve}, run.result["limit"].item())
         elif name == "mask":
             _draw_mask(axes, run)
         else:
@@ -63,25 +74,19 @@ def _draw_speckle(axes: Axes, run: Run, name: str) -> None:
     dimmest = max(run.result["before"].mean(), 1) / 5
     scale = LogNorm(dimmest, max(brightest, 10))
     image = axes.imshow(run.result[name].clip(dimmest), cmap="inferno", norm=scale)
-    for x, y in run.header["options"]["targets"]:
+    if name == "before" and "target_pixels" in run.result:
+        axes.plot(*run.result["target_pixels"].T, ".", markersize=3, color="cyan")
+    for x, y in [] if "target_pixels" in run.result else run.header["options"]["targets"]:
         axes.plot(x, y, "o", markersize=22, markerfacecolor="none", markeredgecolor="cyan")
     axes.set(title=name.capitalize(), xlabel="x (pixels)", ylabel="y (pixels)")
     axes.figure.colorbar(image, label="counts at the setup's exposure", shrink=0.8)
 
 
 def _draw_mask(axes: Axes, run: Run) -> None:
-    image = axes.imshow(
-        run.result["mask"], cmap="twilight", vmin=0, vmax=2 * np.pi, interpolation="nearest"
+    binary = run.header["options"].get("modulation") == "binary"
+    colours, top, label = (
+        ("grey", 1, "off or on") if binary else ("twilight", 2 * np.pi, "phase (rad)")
     )
+    image = axes.imshow(run.result["mask"], cmap=colours, vmin=0, vmax=top, interpolation="nearest")
     axes.set(title="Mask", xlabel="x (segments)", ylabel="y (segments)")
-    axes.figure.colorbar(image, label="phase (rad)", shrink=0.8)
-
-
-def _draw_curve(axes: Axes, run: Run) -> None:
-    readings, enhancement = run.series["curve_measurements"], run.series["curve_enhancement"]
-    axes.plot([0, *readings], [1, *enhancement], "o-", markersize=4, label="best mask, measured")
-    limit = run.result["limit"].item()
-    axes.axhline(limit, color="grey", linestyle="--", label=r"limit, $\pi (N - 1) / 4 + 1$")
-    axes.set(xlabel="readings", ylabel="enhancement", xlim=(0, None), ylim=(0, None))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
+    axes.figure.colorbar(image, label=label, shrink=0.8)

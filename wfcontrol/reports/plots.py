@@ -1,5 +1,7 @@
 """Drawings that several reports share."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
@@ -32,3 +34,16 @@ def draw_wavefront(
         yticks=[-1, 0, 1],
     )
     axes.figure.colorbar(image, label="optical path (nm)", shrink=0.8)
+
+
+def draw_growth(
+    axes: Axes, curves: Mapping[str, tuple[HostArray, HostArray]], limit: float
+) -> None:
+    """Enhancement against readings."""
+    for label, (readings, enhancement) in curves.items():
+        style = "o-" if len(readings) < 50 else "-"
+        axes.plot([0, *readings], [1, *enhancement], style, markersize=4, label=label)
+    axes.axhline(limit, color="grey", linestyle="--", label="limit, on average")
+    axes.set(xlabel="readings", ylabel="enhancement", xlim=(0, None), ylim=(0, None))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)

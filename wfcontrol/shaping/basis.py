@@ -34,7 +34,7 @@ class Hadamard:
     def combine(self, weights: HostArray) -> HostArray:
         """The weighted sum of all rows, cut to the size asked for."""
         outer, inner = self.factors
-        return np.asarray(transform(weights, outer.T, inner.T))[: self._size]
+        return np.asarray(transform(weights, outer.T, inner.T))[..., : self._size]
 
 
 def transform(vectors: Array, outer: Array, inner: Array) -> Array:

@@ -24,7 +24,7 @@ class Estimate:
         self._basis, self._backend = basis, backend
         self._directions: list[HostArray] = []
         self._blocks: list[Block] = []
-        self._unit = 0.0
+        self.unit = 0.0
         self.speckle = 1.0
         self.noise: NoiseModel | None = None
         # Zero is a saddle of the cost, so start beside it.
@@ -39,12 +39,12 @@ class Estimate:
         self._blocks.append(block)
 
     def refit(self) -> None:
-        self._unit = self._unit or np.abs(np.concatenate([b.readings for b in self._blocks])).mean()
-        if not self._unit:
+        self.unit = self.unit or np.abs(np.concatenate([b.readings for b in self._blocks])).mean()
+        if not self.unit:
             return  # there has been no light yet
-        blocks = [replace(block, readings=block.readings / self._unit) for block in self._blocks]
+        blocks = [replace(block, readings=block.readings / self.unit) for block in self._blocks]
         levels = np.array([block.readings.mean() for block in blocks])
-        differences = np.array([block.repeat_difference for block in blocks], float) / self._unit
+        differences = np.array([block.repeat_difference for block in blocks], float) / self.unit
         self.noise = NoiseModel(levels, differences)
         noise = self.noise.variance(levels)
 

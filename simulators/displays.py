@@ -1,4 +1,4 @@
-"""A simulated SLM: slow to load, slow to settle, and with a crooked grey curve."""
+"""A simulated SLM and DMD: slow to load and slow to settle. The SLM has a crooked grey curve."""
 
 import math
 from collections import deque
@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from wfcontrol.arrays import HostArray
-from wfcontrol.devices import SLM, Wiring
+from wfcontrol.devices import DMD, SLM, Wiring
+from wfcontrol.devices.displays import Display
 from wfcontrol.units import Angle, Duration, Extent
 
 from .parts import PixelCount
@@ -17,25 +18,21 @@ _MEMORY = 4  # frames, for exposures that are collected late
 _MOMENTS = 8  # at which an exposure samples a changing panel
 
 
-class SimSLM(SLM):
+class SimDisplay(Display):
     simulated = True
+    _phasors: HostArray
+    """The field that each level makes."""
 
-    class Settings(SLM.Settings):
+    class Settings(Display.Settings):
         size: PixelCount = Extent(256, 256)
-        bits: int = Field(default=8, ge=1, le=16)
         upload: Duration = 0.0
         response: Duration = 0.0
-        stroke: Angle = math.tau
-        bend: Angle = 0.0
 
     settings: Settings
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self.shape, self.levels = settings.size.shape, 2**settings.bits
-        grey = np.arange(self.levels) / self.levels
-        phases = settings.stroke * (grey + settings.bend * np.sin(math.tau * grey) / math.tau)
-        self._phasors: HostArray = np.exp(1j * phases).astype(np.complex64)
+        self.shape = settings.size.shape
         self._history = deque([(-math.inf, np.zeros(self.shape, np.uint8))], _MEMORY)
 
     @property
@@ -73,3 +70,29 @@ class SimSLM(SLM):
         arrival, copy = self.clock.now() + self.settings.upload, frame.copy()
         self.clock.wait_until(arrival)
         self._history.append((arrival, copy))
+
+
+class SimSLM(SimDisplay, SLM):
+    class Settings(SimDisplay.Settings, SLM.Settings):
+        bits: int = Field(default=8, ge=1, le=16)
+        stroke: Angle = math.tau
+        bend: Angle = 0.0
+
+    settings: Settings
+
+    def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        super().__init__(settings, wiring)
+        self.levels = 2**settings.bits
+        grey = np.arange(self.levels) / self.levels
+        phases = settings.stroke * (grey + settings.bend * np.sin(math.tau * grey) / math.tau)
+        self._phasors = np.exp(1j * phases).astype(np.complex64)
+
+
+class SimDMD(SimDisplay, DMD):
+    # Random masks then give the same mean speckle as on an SLM.
+    _phasors = np.array([0, math.sqrt(2)], np.complex64)
+
+    class Settings(SimDisplay.Settings, DMD.Settings):
+        pass
+
+    settings: Settings

@@ -1,0 +1,39 @@
+"""Tables of settings, from a setup file or from flags, checked against their models."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from .errors import InputError, unknown
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+_T = TypeVar("_T", bound=Table)
+
+
+def validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterable[str] = ()) -> _T:
+    known = [*model.model_fields, *also]
+    for key in table:
+        if not known:
+            raise InputError(f"{name} has nothing to set. Drop {key!r}.")
+        if key not in known:
+            raise unknown(f"[{name}] key", key, known)
+    # TOML has no empty value, so the word "none" stands for one.
+    values = {
+        key: None if str(value).lower() == "none" else value
+        for key, value in table.items()
+        if key in model.model_fields
+    }
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        place = ".".join([name, *map(str, error["loc"][:1])])
+        if error["type"] == "missing" and len(error["loc"]) == 1:
+            raise InputError(f"{place} is missing. Add it to [{name}].") from None
+        reason = error.get("ctx", {}).get("error") or f"{error['msg']}, not {error['input']!r}."
+        raise InputError(f"{place}: {reason}") from None

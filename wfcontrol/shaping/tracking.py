@@ -1,0 +1,104 @@
+"""Hold a focus while the medium changes, in constant memory.
+
+A few segments at a time swing against the focus of all the others, so most of the light stays on
+the target. Each block is measured afresh and blended with what was known of it. The blend needs no
+drift rate: what disagrees with the past by more than the noise has changed, also after a jolt.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import HostArray
+from .basis import Hadamard
+from .shaper import Search, Shaper
+
+_FEWEST, _MOST = 1 / 16, 1 / 4  # of the segments, swinging at once
+_NOISE_AIMED_AT = 0.12  # variance, as a share of the transmission's
+_LEAST_GAIN = 0.1
+_TINY = 1e-300
+
+
+class Tracker(Shaper):
+    """Runs another shaper's search, and then holds its focus."""
+
+    def __init__(self, search: Shaper, budget: int) -> None:
+        self._first = search
+        super().__init__(replace(search.brief, budget=budget))
+
+    @property
+    def holding(self) -> bool:
+        """Whether the search is over."""
+        return self._first.done
+
+    def _search(self) -> Search[None]:
+        first = self._first
+        while not first.done:
+            first.tell((yield first.ask()))
+            self._best = first.best
+        self._rng = np.random.default_rng([self.brief.seed, *b"tracker"])
+        # Each target's transmission is kept in the frame in which its focus is real.
+        start = 2 * self._best - 1 if self.brief.binary else np.exp(-1j * self._best)
+        self._rows = np.tile(start.astype(complex), (self.brief.targets, 1))
+        self._known = np.zeros(self.segments, bool)
+        self._weights, self._share = np.ones(self.brief.targets), _FEWEST
+        queue = self._rng.permutation(self.segments)  # those that have waited longest come first
+        while self._remaining:
+            table = _table(max(12, int(self._share * self.segments)))
+            size = min(len(table) - 1 - max(3, len(table) // 12), max(1, self.segments // 4))
+            part, queue = queue[:size], np.append(queue[size:], self._rng.permutation(queue[:size]))
+            yield from self._renew(part, table)
+
+    def _renew(self, part: HostArray, table: HostArray) -> Search[None]:
+        # The first column, of ones, takes the reference. Those to spare show the noise.
+        count, binary = len(part), self.brief.binary
+        # Random axes and signs spread the light of a smooth medium evenly over the rows.
+        axes, signs = self._rng.uniform(0, 2 * np.pi, count), self._rng.choice([-1, 1], count)
+        forwards = table[:, 1 : count + 1] * signs > 0
+        phases = axes + np.pi * ~forwards
+        every = forwards if binary else np.vstack([phases, phases + np.pi / 2])
+        states = every[: self._remaining]
+
+        def masks_of(batch: slice) -> HostArray:
+            masks = np.tile(self._best.astype(np.float32), (len(states[batch]), 1))
+            masks[:, part] = states[batch]
+            return masks
+
+        readings = yield from self._read(len(states), masks_of)
+        levels = readings.mean(axis=0)
+        if len(states) < len(every) or levels.min() <= 0:  # the budget has ended, or the light
+            return
+        parts = (readings / np.sqrt(levels)).T.reshape(len(levels), -1, len(table)) @ table
+        spectra = (parts[:, 0] if binary else parts[:, 0] - 1j * parts[:, 1]) / len(table)
+        noise = np.mean(abs(spectra[:, count + 1 :]) ** 2, axis=1, keepdims=True)
+        fresh = spectra[:, 1 : count + 1] * signs * (1 if binary else np.exp(-1j * axes))
+        self._blend(part, fresh, noise)
+        self._aim(levels)
+
+    def _blend(self, part: HostArray, fresh: HostArray, noise: HostArray) -> None:
+        past, expected = self._rows[:, part], np.zeros(fresh.shape, complex)
+        for known in (self._known[part], ~self._known[part]):  # the latter have no scale yet
+            old, new = past[:, known], fresh[:, known]
+            overlap = np.sum(old.conj() * new, axis=1).real.clip(0)
+            expected[:, known] = old * (overlap / (np.sum(abs(old) ** 2, axis=1) + _TINY))[:, None]
+        surprise = np.mean(abs(fresh - expected) ** 2, axis=1, keepdims=True) + _TINY
+        gain = np.maximum(1 - noise / surprise, _LEAST_GAIN)
+        self._rows[:, part], self._known[part] = expected + gain * (fresh - expected), True
+        noisiness = noise.mean() / (np.mean(abs(fresh) ** 2) + _TINY)
+        wanted = self._share * (noisiness / _NOISE_AIMED_AT) ** 0.15
+        self._share = float(np.clip(wanted, _FEWEST, _MOST))
+
+    def _aim(self, levels: HostArray) -> None:
+        self._weights *= (levels.mean() / levels).clip(0.5, 2) ** 0.1
+        self._weights = (self._weights / self._weights.mean()).clip(0.01)
+        total = self._weights @ self._rows[:, self._known]
+        self._best = self._best.copy()
+        self._best[self._known] = total.real > 0 if self.brief.binary else -np.angle(total)
+
+
+@lru_cache(maxsize=8)
+def _table(columns: int) -> HostArray:
+    basis = Hadamard(Hadamard(columns).order)
+    rows = basis.rows(np.arange(basis.order))
+    return np.asarray(rows * rows[:, :1])
