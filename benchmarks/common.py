@@ -25,10 +25,10 @@ def fraction(mask, t):
     return light(mask, t) / abs(t).sum() ** 2
 
 
-def focus_twin(overrides, seed=0, **options):
+def focus_twin(overrides, seed=0, setup="sim-scattering", **options):
     with (
         tempfile.TemporaryDirectory() as folder,
-        open_bench("sim-scattering", overrides, seed=seed) as bench,
+        open_bench(setup, overrides, seed=seed) as bench,
     ):
         return focus(bench, out=folder, **options)
 

@@ -114,7 +114,7 @@ class Line:
                 self.overhear(message)
                 if (answer := parse(message)) is not None:
                     return answer
-                self._stray = message or self._stray
+                self._stray = self._stray or message
                 continue
             if (left := deadline - self._clock.now()) > 0:
                 self._clock.wait_until(0)  # only to hear a cancel
@@ -137,7 +137,7 @@ class Line:
             )
         return DeviceError(
             f"{self.who} did not answer {self.show(request)} within {self.timeout:g} s. Check its "
-            f"power, its cable and the baud rate, or raise {self._role}.reply_timeout."
+            f"power, cable, address and baud rate, or raise {self._role}.reply_timeout."
         )
 
     def show(self, message: bytes) -> str:

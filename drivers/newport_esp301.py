@@ -3,9 +3,9 @@
 from pydantic import Field
 
 from wfcontrol.devices import Stage
-from wfcontrol.errors import InputError
+from wfcontrol.errors import DeviceError, InputError
 
-from .line import NUMBER, TextLine
+from .line import NUMBER, TextLine, printable
 from .wired import VisaSettings, WiredStage, decimal
 
 _UNITS = {2: 1e-3, 3: 1e-6, 4: 25.4e-3, 5: 25.4e-6, 6: 25.4e-9}
@@ -27,7 +27,13 @@ class ESP301(WiredStage[TextLine]):
 
     def _meet(self) -> None:
         firmware = self.line.identify("VE?", r"(?!\d+ *,).*ESP.*")[0]
-        self.identity = f"{firmware}, stage {self._ask('ID?', '(?!ESP).+')}"
+        try:
+            self.identity = f"{firmware}, stage {self._ask('ID?', '(?!ESP).+')}"
+        except DeviceError as silence:
+            raise InputError(
+                f"{self.line.who} has no axis {self.settings.axis}: "
+                f"{self._errors() or 'no reply'}. Correct {self.role}.axis."
+            ) from silence
         if (unit := int(self._ask("SN?", r"\d{1,2}"))) not in _UNITS:
             raise InputError(
                 f"{self.line.who} does not count in a length (SN is {unit}). "
@@ -35,6 +41,9 @@ class ESP301(WiredStage[TextLine]):
             )
         self._unit = _UNITS[unit]
         self.travel = float(self._ask("SL?")) * self._unit, float(self._ask("SR?")) * self._unit
+
+    def trouble(self) -> str:
+        return printable(self._errors())
 
     def _position(self) -> float:
         return float(self._ask("TP?")) * self._unit

@@ -11,6 +11,7 @@ from .wired import SerialSettings, WiredStage, decimal
 _MM = 1e-3
 _RESET = 10.0  # seconds that a reset may take
 _UNREFERENCED, _READY, _DISABLED = range(0x0A, 0x12), range(0x32, 0x39), range(0x3C, 0x40)
+_CONFIGURING = 0x14
 _BUSY = (0x1E, 0x1F, 0x28, 0x46, 0x47)
 _FAULTS = (  # from bit 0
     "negative end of run",
@@ -66,6 +67,15 @@ class SMC100(WiredStage[TextLine]):
     def _position(self) -> float:
         return float(self._ask("TP")) * _MM
 
+    def trouble(self) -> str:
+        faults, state = self._status()
+        well = not faults and state not in (*_DISABLED, _CONFIGURING)
+        return "" if well else _explain(faults, state)
+
+    def _enable(self) -> None:
+        if self._status()[1] in _DISABLED:
+            self._order("MM1")
+
     def _move(self, steps: int) -> None:
         self._order(f"PA{decimal(steps, _MM)}")
 
@@ -84,10 +94,7 @@ class SMC100(WiredStage[TextLine]):
             return True
         if state in _READY and (self.homing or not faults):
             return False
-        reasons = [name for bit, name in enumerate(_FAULTS) if self._faults >> bit & 1]
-        if state in _DISABLED or state in _UNREFERENCED:
-            reasons.append("now disabled" if state in _DISABLED else "now not referenced")
-        raise self._fault("failed in", f"{', '.join(reasons)} (TS {self._faults:04X}{state:02X})")
+        raise self._fault("failed in", _explain(self._faults, state))
 
     def _stop(self) -> None:
         self.line.send(f"{self.settings.address}ST")
@@ -118,3 +125,10 @@ class SMC100(WiredStage[TextLine]):
     def _ask(self, query: str, value: str = NUMBER) -> str:
         address = self.settings.address
         return self.line.ask(f"{address}{query}", rf"0?{address}{query[:2]} *({value})")[1]
+
+
+def _explain(faults: int, state: int) -> str:
+    states = {"disabled": _DISABLED, "not referenced": _UNREFERENCED, "configuring": [_CONFIGURING]}
+    reasons = [name for bit, name in enumerate(_FAULTS) if faults >> bit & 1]
+    reasons += [name for name, codes in states.items() if state in codes]
+    return f"{', '.join(reasons)} (TS {faults:04X}{state:02X})"

@@ -20,7 +20,7 @@ _MM = 1e-3
 _PORT = 5001
 _VARIABLE = "WFCONTROL_XPS_PASSWORD"
 _REPLY = r"(-?\d{1,4})(?:,(.*))?"
-_MOVING = 44
+_DISABLED, _MOVING = range(20, 37), 44
 
 
 def _positioner(value: object) -> str:
@@ -35,6 +35,12 @@ def _password(value: object) -> str:
             "The password cannot be sent. Use ASCII, without commas or round brackets."
         )
     return str(value)
+
+
+def _name(state: int) -> str:
+    names = {"not initialised": range(10), "disabled": _DISABLED, "not referenced": [42]}
+    name = next((name for name, states in names.items() if state in states), "in order")
+    return f"the group is {name} (state {state})"
 
 
 class XPS(WiredStage[TextLine]):
@@ -86,6 +92,13 @@ class XPS(WiredStage[TextLine]):
         query = f"GroupPositionCurrentGet({self.settings.positioner},double *)"
         return float(self._call(query, f"({NUMBER})")[0]) * _MM
 
+    def trouble(self) -> str:
+        return _name(state) if (state := self._state()) in _DISABLED else ""
+
+    def _enable(self) -> None:
+        if not self.homing and self._state() in _DISABLED:
+            self._fresh().ask(f"GroupMotionEnable({self._group})", _REPLY)  # the move will tell
+
     def _move(self, steps: int) -> None:
         self._begin(f"GroupMoveAbsolute({self.settings.positioner},{decimal(steps, _MM)})")
 
@@ -105,7 +118,7 @@ class XPS(WiredStage[TextLine]):
                 raise self._mover.silence(self.order.encode())
             return True
         if reply[1] != "0":
-            raise self._fault("failed in", self._reason(reply[1]))
+            raise self._fault("failed in", f"{self._reason(reply[1])}; {_name(self._state())}")
         if self._orders:
             self._begin(*self._orders)
             return True
@@ -115,7 +128,9 @@ class XPS(WiredStage[TextLine]):
         try:
             if self.order:  # an abort does not end a homing
                 verb = "Kill" if self.homing else "MoveAbort"
-                self._fresh().ask(f"Group{verb}({self._group})", _REPLY)
+                line = self._fresh()
+                line.send(f"Group{verb}({self._group})")
+                line.in_step = line.listen(matching(_REPLY), line.timeout) is not None  # at rest
         finally:
             self._drop_mover()  # with the reply that is still due on it
 

@@ -38,7 +38,7 @@ class GCS(WiredStage[TextLine]):
 
     def _meet(self) -> None:
         name = self.line.identify("*IDN?", r"[^=]*[A-Za-z]{2}[^=]*")[0]
-        self.line.ask("ERR?", _CODE)
+        self._found_error = int(self.line.ask("ERR?", _CODE)[0])
         axes = self.line.ask("SAI?", r"[A-Za-z0-9_ \r\n]+")[0].split()
         self._axis = self.settings.axis or (axes[0] if len(axes) == 1 else "")
         if self._axis not in axes:
@@ -57,6 +57,9 @@ class GCS(WiredStage[TextLine]):
         if low and high:
             self.travel = float(low) * self._unit, float(high) * self._unit
 
+    def trouble(self) -> str:
+        return _explain(self._found_error) if abs(self._found_error) in (216, 1024) else ""
+
     def _position(self) -> float:
         return float(self._ask("POS?", NUMBER)) * self._unit
 
@@ -67,15 +70,14 @@ class GCS(WiredStage[TextLine]):
         self._order(f"MOV {self._axis} {decimal(steps, self._unit)}")
 
     def _home(self) -> None:
-        if self._references:
-            self._order(f"FRF {self._axis}")
+        if not self._references:
+            raise InputError(f"{self.line.who} has no reference switch to home to. Drop --home.")
+        self._order(f"FRF {self._axis}")
 
     def _is_homed(self) -> bool | None:
         return self._ask("FRF?", "[01]") == "1" if self._references else None
 
     def _is_moving(self) -> bool:
-        if self.homing and not self._references:
-            return False
         if self.homing and self.line.exchange(b"\x07", matching("[\xb0\xb1]"))[0] == "\xb0":
             return True
         moving = not self.homing and self._ask("ONT?", "[01]") == "0"
@@ -93,7 +95,7 @@ class GCS(WiredStage[TextLine]):
 
     def _check(self, verb: str) -> None:
         if code := int(self.line.ask("ERR?", _CODE)[0]):
-            raise self._fault(verb, f"{_ERRORS.get(abs(code), 'see its manual')} (error {code})")
+            raise self._fault(verb, _explain(code))
 
     def _ask(self, query: str, value: str) -> str:
         return self.line.ask(f"{query} {self._axis}", rf"{re.escape(self._axis)} *= *({value})")[1]
@@ -102,3 +104,7 @@ class GCS(WiredStage[TextLine]):
         """For a query that this model may lack: ERR? says so sooner than a deadline would."""
         self.line.send(f"{query} {self._axis}")
         return None if int(self.line.ask("ERR?", _CODE)[0]) else self._ask(query, value)
+
+
+def _explain(code: int) -> str:
+    return f"{_ERRORS.get(abs(code), 'see its manual')} (error {code})"

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from wfcontrol.devices import Detector, Shutter
 from wfcontrol.errors import DeviceError, InputError
@@ -28,6 +28,10 @@ def _one_command(text: str) -> str:
     return text.strip()
 
 
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
 Command = Annotated[str, AfterValidator(_one_command)]
 
 
@@ -35,13 +39,19 @@ class InstrumentSettings(VisaSettings):
     ending: Literal["lf", "cr", "crlf"] = "lf"
     identify: Command | None = "*IDN?"
     errors: Command | None = "SYST:ERR?"
-    prepare: tuple[Command, ...] = ()
+    prepare: Annotated[tuple[Command, ...], BeforeValidator(_listed)] = ()
 
 
 class Instrument(Wired[TextLine]):
     settings: InstrumentSettings
 
+    _borrowed = False
+
     def _connect(self) -> TextLine:
+        for other in self._wiring.opened.values():  # one instrument may both switch and measure
+            if isinstance(other, Instrument) and other.settings.resource == self.settings.resource:
+                self._borrowed = True
+                return other.line
         ending = _ENDINGS[self.settings.ending]
         return self._text_line(ending, ending[-1].encode())
 
@@ -51,6 +61,10 @@ class Instrument(Wired[TextLine]):
                 self.identity = self.line.identify(query, _NAME)[0]
         for command in self.settings.prepare:
             self._order(command)
+
+    def _close(self) -> None:
+        if not self._borrowed:
+            super()._close()
 
     def _order(self, command: str) -> None:
         self._errors()
@@ -108,7 +122,8 @@ class SCPIDetector(Meter):
         self._read()
 
     def _read(self) -> float:
-        return self._measure(self.settings.query) * (-1 if self.settings.inverted else 1)
+        value = self._measure(self.settings.query)
+        return abs(value) if math.isinf(value) else -value if self.settings.inverted else value
 
 
 class SCPIShutter(Instrument, Shutter):
@@ -121,6 +136,9 @@ class SCPIShutter(Instrument, Shutter):
 
     def _meet(self) -> None:
         super()._meet()
+        settings = self.settings
+        if settings.identify and not (self.identity or settings.errors or settings.state):
+            raise self.line.silence(settings.identify.encode())
         self._errors()
         self._is_open()
 

@@ -17,7 +17,7 @@ from wfcontrol.errors import DeviceError, InputError, unknown
 from wfcontrol.units import Extent, Point, Size, size_of
 
 from .snapping import SnappingCamera
-from .support import library, one_line, pip, quietly, undone_on_failure
+from .support import extra, library, one_line, pip, quietly, undone_on_failure
 
 _PACKAGES = {
     "Basler": "pypylon",
@@ -52,7 +52,7 @@ class SuiteSLM(SLM):
         if wiring.optics.wavelength:
             usual["wav_um"] = wiring.optics.wavelength * 1e6
         self.panel = panel = _build(self.role, kind, usual | settings.options)
-        self.identity = f"{kind.__name__} {panel.name}"
+        self.identity = " ".join(dict.fromkeys([kind.__name__, panel.name]))
         self.shape, self.levels = (int(panel.shape[0]), int(panel.shape[1])), 2**panel.bitdepth
         self.stroke = panel._gamma_sign * math.tau / panel.phase_scaling
         if settings.size and settings.size.shape != self.shape:
@@ -89,7 +89,7 @@ class SuiteCamera(SnappingCamera):
                 usual["slm"] = slm.panel
         super().__init__(settings, wiring)
         self._camera = camera = _build(self.role, kind, usual | settings.options)
-        self.identity = f"{kind.__name__} {camera.name}"
+        self.identity = " ".join(dict.fromkeys([kind.__name__, camera.name]))
         with undone_on_failure(self._close), quietly():
             camera.capture_attempts = 1  # each retry would wait out the whole deadline again
             camera.averaging = camera.hdr = None
@@ -114,7 +114,7 @@ class SuiteCamera(SnappingCamera):
 
 def _find(family: str, model: str) -> Any:
     """By reading the modules, not importing them: each would load its vendor's library."""
-    package = library(f"slmsuite.hardware.{family}", pip('"slmsuite==0.5.*"'))
+    package = library(f"slmsuite.hardware.{family}", extra("slmsuite"))
     library("slmsuite", "").configure_logging(None)  # it logs to standard output
     classes = {
         name.lower(): (path.stem, name)

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
+from importlib import metadata
 from types import ModuleType
 
 from wfcontrol.errors import InputError
@@ -16,6 +17,12 @@ def library(module: str, cure: str) -> ModuleType:
             return importlib.import_module(module)
     except (ImportError, OSError) as error:
         raise InputError(f"Cannot load {module} ({one_line(error)}). {cure}") from error
+
+
+def extra(name: str) -> str:
+    """With the versions that belong together. wfcontrol's own name would find another package."""
+    needs = (each.partition(";") for each in metadata.requires("wfcontrol") or ())
+    return pip(*(f'"{package.strip()}"' for package, _, marker in needs if f'"{name}"' in marker))
 
 
 def pip(*packages: str) -> str:

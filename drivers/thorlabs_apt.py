@@ -45,6 +45,9 @@ class APT(WiredStage[Line]):
         data = self.line.exchange(_short(_ASK_POSITION), lambda reply: _data(reply, _POSITION, 6))
         return int.from_bytes(data[2:], "little", signed=True) * self.step
 
+    def trouble(self) -> str:
+        return _explain(flags, "") if (flags := self._flags()) & _MOTION_ERROR else ""
+
     def _enable(self) -> None:
         self.line.write(_short(_ENABLE, _CHANNEL, 1))
 

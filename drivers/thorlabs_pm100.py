@@ -37,6 +37,9 @@ class PM100(Meter):
         ):
             self._order(command)
 
+    def facts(self) -> dict[str, str]:
+        return {"unit": "W"}
+
     def _set_wavelength(self, nanometres: float) -> None:
         low, high = (self._number(f"SENS:CORR:WAV? {end}") for end in ("MIN", "MAX"))
         if not low <= nanometres <= high:

@@ -13,7 +13,7 @@ from wfcontrol.arrays import HostArray
 from wfcontrol.devices import DMD, Wiring
 from wfcontrol.errors import DeviceError, InputError
 
-from .support import library, one_line, pip, quietly, undone_on_failure
+from .support import extra, library, one_line, quietly, undone_on_failure
 
 _US = 1e-6
 
@@ -34,7 +34,7 @@ class ALP(DMD):
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        self._api = api = library("ALP4", pip("ALP4lib"))
+        self._api = api = library("ALP4", extra("dmd"))
         folder = settings.library and str(settings.library)
         try:
             with quietly():

@@ -1,6 +1,7 @@
 """What the drivers of all controllers on a line have in common."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from pathlib import Path
@@ -93,7 +94,7 @@ class Wired(Device, Generic[_L]):
             )
         assert isinstance(settings, SerialSettings)
         place = self._address("port", settings.port)
-        if place.startswith("socket://"):
+        if re.fullmatch(r"[\w.-]+:\d+", place) or place.startswith("socket://"):
             return place, lambda: TcpWire(place.removeprefix("socket://"), None, timeout)
         return place, lambda: SerialWire(place, settings.baud, handshake, timeout)
 
@@ -126,7 +127,7 @@ class WiredStage(Wired[_L], Stage):
     def _home(self) -> None: ...
 
     def _enable(self) -> None:
-        """Switch the motor on: once, so that one that a fault switched off stays off."""
+        """Switch the motor on: once in a run, so that after a fault it stays off."""
 
     def _start_move(self, position: float) -> None:
         if not self._enabled:
@@ -141,6 +142,15 @@ class WiredStage(Wired[_L], Stage):
         self.homing, self._idle_since = True, math.inf
         self._enable()
         self._home()
+
+    def _see_through(self, start: Callable[[], None]) -> None:
+        self.order = ""
+        try:
+            super()._see_through(start)
+        except DeviceError as fault:
+            if self.order in str(fault):
+                raise
+            raise DeviceError(f"{fault} The command under way was {self.order!r}.") from fault
 
     def _overdue(self, idle: bool) -> bool:
         """For controllers that announce an end: it has long been idle without a word."""

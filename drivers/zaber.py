@@ -6,6 +6,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from wfcontrol.devices import Stage
+from wfcontrol.errors import InputError
 from wfcontrol.units import Length
 
 from .line import TextLine
@@ -57,13 +58,19 @@ class Zaber(WiredStage[TextLine]):
         self.order = f"move abs {steps}"
         self._demand(self.order)
 
+    def trouble(self) -> str:
+        return _explain(flag) if (flag := self._ask("").warning).startswith("F") else ""
+
+    def _enable(self) -> None:
+        self._ask("warnings clear")  # an old stall stays flagged until then
+
     def _home(self) -> None:
-        self._ask("warnings clear")  # a stall stays flagged until then
         self.order = "home"
         self._demand(self.order)
 
-    def _is_homed(self) -> bool:
-        return self._ask("").warning != "WR"
+    def _is_homed(self) -> bool | None:
+        flag = self._ask("").warning  # only the gravest is shown
+        return None if flag.startswith("F") else flag not in ("WR", "WH")
 
     def _is_moving(self) -> bool:
         reply = self._demand("")
@@ -84,6 +91,10 @@ class Zaber(WiredStage[TextLine]):
 
     def _demand(self, command: str, axis: int | None = None, data: str = r"\S+") -> _Reply:
         reply = self._ask(command, axis, data)
+        if reply.data == "BADAXIS":
+            raise InputError(
+                f"{self.line.who} has no axis {self.settings.axis}. Correct {self.role}.axis."
+            )
         if not reply.accepted:
             warning = "" if reply.warning == "--" else f", {_explain(reply.warning)}"
             raise self._fault("refused", reply.data + warning, command)

@@ -35,6 +35,7 @@ class SimMedium(LightPath):
         iris: Carrier | None = None
 
     settings: Settings
+    jolted = False
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
@@ -50,10 +51,10 @@ class SimMedium(LightPath):
         self._unmodulated = math.sqrt(settings.unmodulated)
         self._drifted = self.clock.now()
         self._jolts = self._drifted + (math.inf if settings.jolt is None else settings.jolt)
-        self._jolted = settings.jolt_matrix and MeasuredMedium(
+        self._next_medium = settings.jolt_matrix and MeasuredMedium(
             self._display.shape, settings.jolt_matrix
         )
-        if self._jolted and self._jolted.output_shape != self.output_shape:
+        if self._next_medium and self._next_medium.output_shape != self.output_shape:
             raise InputError(
                 "medium.jolt_matrix must have the outputs of medium.matrix. Give both."
             )
@@ -102,6 +103,14 @@ class SimMedium(LightPath):
             }
         return {name: float(value) for name, value in truth.items()}
 
+    def jolt(self) -> None:
+        self.jolted = True
+        if self._next_medium:
+            self._medium = self._next_medium
+        else:
+            self._medium.drift(self.settings.jolt_correlation, self._random)
+        self._aim_detector()
+
     def _parts(self, segment_map: HostArray, pixels: HostArray, field: HostArray) -> HostArray:
         """What each segment sends to each pixel. The first column is the light that stays put."""
         labels = segment_map.ravel() + 1
@@ -124,13 +133,8 @@ class SimMedium(LightPath):
 
     def _drift(self, moment: float) -> None:
         settings, elapsed = self.settings, moment - self._drifted
-        if moment >= self._jolts:
-            self._jolts = math.inf
-            if self._jolted:
-                self._medium = self._jolted
-            else:
-                self._medium.drift(settings.jolt_correlation, self._random)
-            self._aim_detector()
+        if moment >= self._jolts and not self.jolted:
+            self.jolt()
         if (lifetime := settings.decorrelation) and elapsed > _DRIFT_STEP * lifetime:
             self._medium.drift(math.exp(-elapsed / lifetime), self._random)
             self._drifted = moment

@@ -37,6 +37,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if config.getoption("bench"):
+        config.option.tbstyle = "short"  # a long one prints arguments, and one may be a password
+
+
 def pytest_collection_modifyitems(config, items):
     def wanted(item):
         if item.path.name == "test_bench.py":

@@ -23,7 +23,13 @@ def pytest_generate_tests(metafunc):
 class OnBench:
     @pytest.fixture
     def device(self, benches, setup):
-        return benches(setup, seed=0).devices[self.role]
+        try:
+            device = benches(setup, seed=0).devices[self.role]
+            if self.role == "stage" and device.homed is False:
+                pytest.exit("The stage is not homed. Run `wfcontrol check SETUP --home` first.", 2)
+        except WfcontrolError as error:
+            pytest.exit(str(error), 2)
+        return device
 
 
 for role in ("Camera", "Detector", "DMD", "Mirror", "Shutter", "SLM", "Stage"):

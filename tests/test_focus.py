@@ -116,7 +116,7 @@ def test_a_medium_that_drifts_too_fast_is_not_trusted(twin):
         ({"targets": [(0, 12)]}, "off the 16x12 sensor"),
         ({"targets": [(-1, 0)]}, "off the 16x12 sensor"),
         ({"targets": [(1, 1)], "radius": 2}, "with radius 2 is off"),
-        ({"targets": [(1, 1), (2, 2)]}, "one target"),
+        ({"targets": [(1, 1), (2, 2)], "method": "ga"}, "Choose from"),
         ({"targets": (1, 1)}, "not a pair"),
         ({"targets": [(1, 1)], "sensor": "detector"}, "no pixels"),
         ({"radius": np.nan}, "radius"),

@@ -94,7 +94,8 @@ def test_check_moves_nothing_and_homes_when_asked(rig, driver):
     bench, stage, emulator = rig(driver, homed=False)
     facts = check(bench).summary["devices"]["stage"]
     assert not any(map(MOTION.search, emulator.server.requests))
-    assert facts["limits"] == "1 mm to 24 mm" and facts["position"] == "12.5 mm"
+    assert facts["limits"] == "1 mm to 24 mm"
+    assert float(facts["position"].removesuffix(" mm")) == pytest.approx(12.5, abs=5e-5)
     if driver != "newport-esp301":  # which cannot tell, and moves all the same
         assert facts["homed"] == "no"
         with pytest.raises(DeviceError, match="--home"):
@@ -123,6 +124,7 @@ def test_a_fault_is_named_in_time_and_no_false_plane_is_kept(rig, driver, fault)
     if fault in ("refuse", "drop", "stall"):
         assert MOVES[driver][1] in message and REASONS[driver].get(fault, "") in message
     else:
+        assert MOVES[driver][1] in message
         assert re.search(r"(answered|did not answer|lost at) ('.+?'|(\w\w ){6})", message)
     run = load_run("run")
     assert run.series["positions"] == pytest.approx([0.013], abs=5e-8)
@@ -178,6 +180,8 @@ def test_nothing_outside_either_limit_reaches_the_wire(rig, driver):
         ("newport-esp301", {"resource": "/dev/no-such-port"}, "stage on /dev/no-such-port"),
         ("newport-smc100", {"limits": ["30 mm", "40 mm"]}, "travels from 0 mm to 25 mm"),
         ("pi-gcs", {"axis": "1 5\nMOV 1"}, "is not a name"),
+        ("zaber", {"axis": 2}, r"Correct stage\.axis"),
+        ("newport-esp301", {"axis": 2}, "AXIS NUMBER OUT OF RANGE"),
         ("pi-gcs", {"axis": "Z"}, "has the axes 1"),
         ("newport-xps", {"positioner": "G.P,9)GroupKill(G"}, "is no positioner"),
         ("newport-xps", {"user": "a,b)GroupKill(G"}, "is not a name"),
@@ -252,3 +256,27 @@ def test_a_password_is_written_nowhere(cli, password):
 def test_a_stage_that_rests_just_beyond_its_limit_can_start_a_stack(rig):
     bench, _stage, _ = rig("newport-smc100", {"limits": ["12.5002 mm", "24 mm"]})
     assert stack(bench, 0, 1e-3, 2).series["positions"][0] == pytest.approx(12.5002e-3)
+
+
+@each_driver
+def test_check_tells_of_an_old_stall_and_the_next_run_moves_again(rig, driver):
+    _, stage, emulator = rig(driver, link="tcp", fault="stall", time_per_mm="1 s")
+    stage._start_move(0.013)
+    stage.close()
+    time.sleep(0.3)
+    [key] = STAGES[driver].keys() & emulator.addresses.keys()
+    with open_bench({"stage": tables(driver, {key: emulator.addresses[key]})["stage"]}) as bench:
+        assert re.search("(?i)reports: .*(error|disabled|stall)", check(bench).summary["advice"][0])
+        assert bench.devices["stage"].move_to(0.0128) == pytest.approx(0.0128, abs=5e-8)
+
+
+def test_a_lost_step_is_noticed_within_the_tolerance_too(rig):
+    with pytest.raises(DeviceError, match=r"missed a plane by 0\.5 um"):
+        stack(rig("newport-smc100", fault="drop", fault_after=3)[0], 0, 2e-6, 5)
+
+
+def test_the_run_up_stays_near_the_scan(rig):
+    bench, _, emulator = rig("newport-smc100")
+    stack(bench, 0.010, 0.020, 2, absolute=True)
+    goals = [float(each[3:]) for each in emulator.server.requests if each.startswith(b"1PA")]
+    assert goals == [9.9, 10, 20, 12.4, 12.5]

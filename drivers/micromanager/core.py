@@ -10,7 +10,7 @@ from wfcontrol.devices import Device, Wiring
 from wfcontrol.errors import InputError, unknown
 from wfcontrol.files import read_text
 
-from ..support import library, one_line, pip, undone_on_failure
+from ..support import extra, library, one_line, undone_on_failure
 
 Properties = dict[str, str | int | float]
 
@@ -34,13 +34,17 @@ class Member(Device):
 
     def __init__(self, settings: CoreSettings, wiring: Wiring) -> None:
         super().__init__(settings, wiring)
-        cores = [
-            device.core
+        others = [
+            device
             for device in wiring.opened.values()
             if isinstance(device, Member) and device.settings.config == settings.config
         ]
-        self._owner = not cores
-        self.core: Any = cores[0] if cores else _load(settings)
+        if others and settings.adapters not in (None, others[0].settings.adapters):
+            raise InputError(
+                f"[{others[0].role}] loads this configuration. Give it the same `adapters`."
+            )
+        self._owner = not others
+        self.core: Any = others[0].core if others else _load(settings)
         with undone_on_failure(self._close):
             self.label = self._choose()
             self.identity = (
@@ -93,12 +97,12 @@ class Member(Device):
 def _load(settings: CoreSettings) -> Any:
     config = settings.config
     text = read_text(config) if isinstance(config, Path) else None
-    plus = library("pymmcore_plus", pip("pymmcore-plus"))
+    plus = library("pymmcore_plus", extra("micromanager"))
     folders = _adapter_folders(settings, plus)
     if text is None:
         demos = [Path(folder, "MMConfig_demo.cfg") for folder in folders]
         if not (demo := next(filter(Path.is_file, demos), None)):
-            raise InputError(f"Micro-Manager's demo is missing. {pip('mm-test-adapters')}")
+            raise InputError(f"Micro-Manager's demo is missing. {extra('micromanager')}")
         text = read_text(demo)
     # Only the experimental core has devices that are written in Python.
     python = any(line.startswith("#py ") for line in text.splitlines())
@@ -133,6 +137,6 @@ def _adapter_folders(settings: CoreSettings, plus: Any) -> list[str]:
     if not folders:
         raise InputError(
             "Micro-Manager's device adapters were not found. Run `mmcore install`, or name their "
-            f"folder in `adapters`. The demo needs only a small set. {pip('mm-test-adapters')}"
+            f"folder in `adapters`. The demo needs only a small set. {extra('micromanager')}"
         )
     return list(dict.fromkeys(folders))

@@ -73,6 +73,8 @@ class XPS(StageController):
                 self._initialised = axis.homed = False
             case "Initialize" if state == 7:
                 self._initialised = axis.enabled = True
+            case "MotionEnable" if state == 20:
+                axis.enabled = True
             case "HomeSearch" if state == 42:
                 axis.home()
                 return None

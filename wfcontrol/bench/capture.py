@@ -10,6 +10,7 @@ from .bench import Bench
 from .loop import Loop
 
 SATURATED = 0.98  # of a sensor's full scale
+_LONGEST_RUN_UP = 1e-4  # metres: more than most backlash, and little beyond a scan
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ def approach(bench: Bench, stage: Stage, position: float, run_up: float) -> floa
 
     `run_up` serves where the setup gives no `approach`. The stage's limits may shorten it.
     """
-    run_up = run_up if stage.settings.approach is None else stage.settings.approach
+    run_up = (
+        min(run_up, _LONGEST_RUN_UP) if stage.settings.approach is None else stage.settings.approach
+    )
 
     def job() -> float:
         if bench.call(stage, lambda: stage.position) > position - stage.settings.tolerance:

@@ -1,5 +1,6 @@
 """Setup files: one table for each device, checked in full before any device is opened."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -132,7 +133,7 @@ def _parse_override(override: str) -> tuple[str, str, Any]:
     place, equals, text = (part.strip() for part in override.partition("="))
     table, _, key = place.lower().partition(".")
     if not (table and key and equals and text):
-        shown = place if equals else override  # the value may be a password
+        shown = re.sub("(?i)(password).*", r"\1...", override)
         raise InputError(f"Cannot set {shown!r}. Write table.key=value, as camera.exposure=2ms.")
     if text.startswith("{"):
         try:

@@ -55,18 +55,22 @@ class Stage(Device, ABC):
         """None if it cannot tell."""
         return self._is_homed()
 
+    def trouble(self) -> str:
+        """What the controller says is wrong, apart from not being homed. Empty if nothing is."""
+        return ""
+
     def facts(self) -> dict[str, str]:
         return (
             {"limits": _span(self.limits)}
             | ({"travel": _span(self.travel)} if math.isfinite(self.travel[1]) else {})
-            | {"position": f"{self.position * 1e3:g} mm"}
+            | {"position": _mm(self.position)}
         )
 
     def check(self, position: float) -> None:
         low, high = self.limits
         if not low <= position <= high:
             raise InputError(
-                f"{position * 1e3:g} mm is outside the limits of the {self.role}. "
+                f"{_mm(position)} is outside the limits of the {self.role}. "
                 f"Stay within {_span(self.limits)}."
             )
 
@@ -77,7 +81,7 @@ class Stage(Device, ABC):
         reached = self.position
         if not abs(reached - position) <= self.settings.tolerance:
             raise DeviceError(
-                f"The {self.role} stopped at {reached * 1e3:g} mm, not at {position * 1e3:g} mm"
+                f"The {self.role} stopped at {_mm(reached)}, not at {_mm(position)}"
                 f"{self._circumstances()}. Check that it is homed and free, and that it can meet "
                 f"{self.role}.tolerance."
             )
@@ -139,5 +143,9 @@ class Stage(Device, ABC):
     def _stop(self) -> None: ...
 
 
+def _mm(metres: float) -> str:
+    return f"{round(metres * 1e3, 6) + 0:.10g} mm"
+
+
 def _span(ends: tuple[float, float]) -> str:
-    return f"{ends[0] * 1e3:g} mm to {ends[1] * 1e3:g} mm"
+    return f"{_mm(ends[0])} to {_mm(ends[1])}"

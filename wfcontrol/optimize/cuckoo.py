@@ -47,5 +47,5 @@ def cuckoo_search(
         flights = rng.normal(0, _SIGMA, shape) / abs(rng.normal(size=shape)) ** (1 / _BETA)
         try_out(step * flights * (nests - nests[values.argmin()]) * rng.normal(size=shape))
         differences = rng.permutation(nests) - rng.permutation(nests)
-        try_out(rng.random() * differences * (rng.random(shape) > plan.discovery))
+        try_out(rng.random((len(nests), 1)) * differences * (rng.random(shape) > plan.discovery))
     return np.asarray(nests[values.argmin()])

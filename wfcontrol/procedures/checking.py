@@ -80,6 +80,10 @@ class _Trial:
         return {"reading": "over range"}
 
     def _stage(self, stage: Stage) -> dict[str, str]:
+        if trouble := self._bench.ask(stage, stage.trouble):
+            self._advice.append(
+                f"The stage reports: {trouble}. Find the cause before it moves again."
+            )
         homed = self._bench.ask(stage, lambda: stage.homed)
         if homed is False:
             self._advice.append("The stage is not homed. Clear its path, and add --home.")

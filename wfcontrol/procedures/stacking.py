@@ -10,7 +10,7 @@ from ..bench import Bench
 from ..bench.capture import SATURATED, Picture, approach, illuminate, position_of, take_picture
 from ..bench.metrics import Sharpness
 from ..devices import Camera, Stage
-from ..errors import InputError, whole_number
+from ..errors import DeviceError, InputError, whole_number
 from ..images import write_ome_tiff
 from ..runs import Run
 from ..runs.recorder import Recorder
@@ -74,10 +74,15 @@ def stack(
             recorder.images["dark"] = _dark_picture(bench, camera, dark, prompt).mean
         illuminate(bench)
         positions, values, errors, clipped = np.zeros((4, planes))
-        run_up, always_clipped = wanted[1] - wanted[0], np.ones(camera.shape, bool)
+        step, always_clipped = wanted[1] - wanted[0], np.ones(camera.shape, bool)
         for index, position in enumerate(wanted):
             progress(index, planes)
-            positions[index] = approach(bench, stage, position, run_up)
+            positions[index] = approach(bench, stage, position, step)
+            if (miss := abs(positions[index] - position)) > step / 2:
+                raise DeviceError(
+                    f"The stage missed a plane by {miss * 1e6:.3g} um, which is over half a step. "
+                    "Take larger steps, or lengthen stage.settling."
+                )
             picture = take_picture(bench, camera, camera.usual_exposure, average)
             recorder.stream(
                 frames=picture.mean, **({} if picture.noise is None else {"noise": picture.noise})
@@ -86,7 +91,7 @@ def stack(
             top = picture.mean >= SATURATED * camera.full_scale
             clipped[index], always_clipped = top.sum(), always_clipped & top
             recorder.append(positions=positions[index], sharpness=values[index])
-        approach(bench, stage, float(np.clip(home, *stage.limits)), run_up)
+        approach(bench, stage, float(np.clip(home, *stage.limits)), step)
         progress(planes, planes)
         recorder.summary |= {
             "planes": planes,

@@ -14,9 +14,11 @@ from ..arrays import HostArray
 from .basis import Hadamard
 from .shaper import Search, Shaper
 
-_FEWEST, _MOST = 1 / 16, 1 / 4  # of the segments, swinging at once
-_NOISE_AIMED_AT = 0.12  # variance, as a share of the transmission's
+# More segments at once give less noise and take more light, so each share must be earned by noise.
+_SHARES = (1 / 16, 1 / 8, 1 / 4)
+_BEARABLE = (0.04, 0.04, 0.4)  # variance, as a share of the transmission's
 _LEAST_GAIN = 0.1
+_MEMORY = 0.7
 _TINY = 1e-300
 
 
@@ -42,10 +44,11 @@ class Tracker(Shaper):
         start = 2 * self._best - 1 if self.brief.binary else np.exp(-1j * self._best)
         self._rows = np.tile(start.astype(complex), (self.brief.targets, 1))
         self._known = np.zeros(self.segments, bool)
-        self._weights, self._share = np.ones(self.brief.targets), _FEWEST
+        self._weights, self._share = np.ones(self.brief.targets), _SHARES[0]
+        self._noise: HostArray | None = None
         queue = self._rng.permutation(self.segments)  # those that have waited longest come first
         while self._remaining:
-            table = _table(max(12, int(self._share * self.segments)))
+            table = _table(max(min(20, self.segments // 4 + 4), int(self._share * self.segments)))
             size = min(len(table) - 1 - max(3, len(table) // 12), max(1, self.segments // 4))
             part, queue = queue[:size], np.append(queue[size:], self._rng.permutation(queue[:size]))
             yield from self._renew(part, table)
@@ -73,7 +76,11 @@ class Tracker(Shaper):
         spectra = (parts[:, 0] if binary else parts[:, 0] - 1j * parts[:, 1]) / len(table)
         noise = np.mean(abs(spectra[:, count + 1 :]) ** 2, axis=1, keepdims=True)
         fresh = spectra[:, 1 : count + 1] * signs * (1 if binary else np.exp(-1j * axes))
-        self._blend(part, fresh, noise)
+        # So few columns give a rough figure, and the noise changes slowly.
+        self._noise = (
+            noise if self._noise is None else _MEMORY * self._noise + (1 - _MEMORY) * noise
+        )
+        self._blend(part, fresh, self._noise)
         self._aim(levels)
 
     def _blend(self, part: HostArray, fresh: HostArray, noise: HostArray) -> None:
@@ -86,8 +93,8 @@ class Tracker(Shaper):
         gain = np.maximum(1 - noise / surprise, _LEAST_GAIN)
         self._rows[:, part], self._known[part] = expected + gain * (fresh - expected), True
         noisiness = noise.mean() / (np.mean(abs(fresh) ** 2) + _TINY)
-        wanted = self._share * (noisiness / _NOISE_AIMED_AT) ** 0.15
-        self._share = float(np.clip(wanted, _FEWEST, _MOST))
+        wanted = self._share * (noisiness / np.interp(self._share, _SHARES, _BEARABLE)) ** 0.25
+        self._share = float(np.clip(wanted, _SHARES[0], _SHARES[-1]))
 
     def _aim(self, levels: HostArray) -> None:
         self._weights *= (levels.mean() / levels).clip(0.5, 2) ** 0.1
