@@ -55,13 +55,26 @@ def both_forms(trials, method, segments, **options):
     print(f"  guided: {guided[-1] / plain[-1] - 1:+.0%}; passes the plain form's best at {passing}")
 
 
-mean_of(3, "adaptive", 4096, budget=READINGS // 6)
-for name in PLAIN:
-    both_forms(3, name, 4096)
-both_forms(3, "ga", 4096, binary=True)
-mean_of(3, "adaptive", 4096, budget=4 * 4096, binary=True)
-both_forms(3, "nsga2", 4096, targets=6)
-mean_of(3, "adaptive", 4096, budget=6 * 4096, targets=6)
-for segments, trials in ((1024, 3), (16384, 1)):
+def figure_2():
+    mean_of(3, "adaptive", 4096, budget=READINGS // 6)
     for name in PLAIN:
-        both_forms(trials, name, segments)
+        both_forms(3, name, 4096)
+
+
+def figure_6():
+    both_forms(3, "ga", 4096, binary=True)
+    mean_of(3, "adaptive", 4096, budget=4 * 4096, binary=True)
+    both_forms(3, "nsga2", 4096, targets=6)
+    mean_of(3, "adaptive", 4096, budget=6 * 4096, targets=6)
+
+
+def table_2():
+    for segments, trials in ((1024, 3), (16384, 1)):
+        for name in PLAIN:
+            both_forms(trials, name, segments)
+
+
+if __name__ == "__main__":
+    figure_2()
+    figure_6()
+    table_2()

@@ -169,11 +169,12 @@ class SnappingCamera(Camera):
 
     def _in_range(self, data: HostArray) -> HostArray:
         if self.settings.full_scale:  # the sensor may saturate below its converter
-            return np.asarray(np.minimum(data, self.full_scale), data.dtype)
-        if (top := data.max()) > self.full_scale:
+            return np.asarray(np.minimum(data, self.nominal_full_scale), data.dtype)
+        if (top := data.max()) > self.nominal_full_scale:
             raise DeviceError(
                 f"The {self.role} sent {top:g} in a frame of {size_of(data.shape)}, above its full "
-                f"scale of {self.full_scale:g}. Set {self.role}.full_scale to where it saturates."
+                f"scale of {self.nominal_full_scale:g}. "
+                f"Set {self.role}.full_scale to where it saturates."
             )
         return data
 

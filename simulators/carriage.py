@@ -6,11 +6,12 @@ from typing import NamedTuple
 from pydantic import Field
 
 from wfcontrol.clock import Clock
-from wfcontrol.devices import Device
 from wfcontrol.units import Duration, Length
 
+from .parts import Flawed
 
-class Mechanics(Device.Settings):
+
+class Mechanics(Flawed):
     backlash: Length = Field(default=0.0, ge=0)
     time_per_mm: Duration = 0.5
 

@@ -1,5 +1,7 @@
 """The light path of the imaging twins: an object, aberrated optics, a mirror or an SLM, a stage."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import fft, ndimage
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Wiring
 from wfcontrol.optics.pupil import Pupil
-from wfcontrol.optics.zernike import modes_in
+from wfcontrol.optics.zernike import TILTS, index_of, modes_in
 from wfcontrol.units import Angle, Position
 
 from .controllers import SimController
@@ -31,11 +33,14 @@ class SimImaging(LightPath):
         aberration: Angle = Field(default=0.0, ge=0)
         obscuration: float = Field(default=0.0, ge=0, lt=0.9)
         offset: Position | None = None
+        pixel_scale: float = Field(default=1.0, gt=0)
+        slm_rotation: Angle = 0.0
+        slm_flipped: bool = False
 
     settings: Settings
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
-        super().__init__(settings, wiring)
+        super().__init__(settings := settings.with_faults(wiring, self._faults), wiring)
         self._table, self._parts, self._pupil = wiring.optics, wiring.opened, Pupil(_SAMPLES)
         self._optics = wiring.optics.with_pixel(1.0)  # the camera brings its own
         self._amplitude = self._pupil.aperture * (self._pupil.rho >= settings.obscuration)
@@ -46,11 +51,16 @@ class SimImaging(LightPath):
         mirror = self._parts.get("mirror")
         self._influences = mirror.influences(self._pupil) if isinstance(mirror, SimMirror) else None
         self._scene: HostArray | None = None
+        if isinstance(slm := self._parts.get("slm"), SimSLM):
+            self._on_panel = self._panel_pixels(slm.shape)
 
     def photons_on_camera(
         self, started: float, ended: float, shape: tuple[int, int], pixel: float | None = None
     ) -> HostArray:
-        step = self._table.with_pixel(pixel).pitch / _FINE
+        optics = self._table.with_pixel(pixel)
+        self._pixel, step = (
+            each * self.settings.pixel_scale for each in (optics.pixel, optics.pitch / _FINE)
+        )
         # Never wider than the period that the sampled pupil gives to its PSF.
         side = min(_PSF_SIDE, int(_SAMPLES / 2 / step / _FINE) // 2 * 2)
         places = (np.arange(side * _FINE) - side * _FINE / 2 - 0.3) * step
@@ -65,7 +75,7 @@ class SimImaging(LightPath):
         return np.asarray(image.clip(0) * self._dose(ended - started))
 
     def wavefront_truth(self) -> dict[str, Any]:
-        phases = self._phases(self.clock.now())
+        phases = self._phases(math.inf)  # once all has settled
         rms = self._pupil.decompose(phases, _MODES) / self._optics.wavenumber * 1e9
         return {
             "strehl": self._pupil.strehl(phases, self._amplitude),
@@ -75,26 +85,59 @@ class SimImaging(LightPath):
             ],
         }
 
+    def calibration_truth(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        settings, pupil, mirror = self.settings, self._pupil, self._parts.get("mirror")
+        if name == "stage":
+            return {"pixel_error": values["pixel"] / self._pixel - 1}
+        if name == "orientation":
+            return {
+                "rotation_deg": math.degrees(settings.slm_rotation),
+                "flipped": settings.slm_flipped,
+            }
+        if name != "mirror" or not isinstance(mirror, SimMirror) or self._influences is None:
+            return {}
+        errors = {}
+        for (n, m), command in zip(values["modes"], values["control"], strict=True):
+            error = (
+                np.tensordot(mirror.heights_for(command), self._influences, 1)
+                - pupil.modes([(n, m)])[0]
+            )
+            error -= pupil.compose(pupil.decompose(error, TILTS), TILTS)
+            errors[str(index_of((n, m), "noll"))] = float(pupil.spread(error))
+        return {"strehl": self.wavefront_truth()["strehl"], "mode_errors": errors}
+
+    def _faults(self, random: np.random.Generator) -> dict[str, Any]:
+        return {
+            "pixel_scale": random.uniform(0.85, 1.15),
+            "slm_rotation": random.uniform(-math.pi, math.pi),
+            "slm_flipped": bool(random.integers(2)),
+        }
+
     def _phases(self, moment: float) -> HostArray:
         phases, wavenumber = self._aberration.copy(), self._optics.wavenumber
         for part in self._parts.values():
             if isinstance(part, SimStage | SimController):
                 z = part.carriage.defocus_at(moment)
                 phases += wavenumber * z * self._optics.defocus(self._pupil.rho)
-        if (
-            isinstance(mirror := self._parts.get("mirror"), SimMirror)
-            and self._influences is not None
-        ):
-            phases += wavenumber * np.tensordot(mirror.heights, self._influences, 1)
-        if isinstance(slm := self._parts.get("slm"), SimSLM):
-            # The pupil is the largest disc on the panel.
-            rows, columns = ((side + self._pupil.axis * min(slm.shape)) / 2 for side in slm.shape)
-            field = next(slm.fields(moment, moment)).reshape(slm.shape)
-            wrapped = np.angle(field[np.ix_(rows.astype(int), columns.astype(int))])
-            middle = np.unwrap(wrapped[:, _SAMPLES // 2])
-            unwrapped = np.unwrap(wrapped, axis=1)
-            phases += unwrapped + (middle - unwrapped[:, _SAMPLES // 2])[:, None]
+            elif isinstance(part, SimMirror) and self._influences is not None:
+                phases += wavenumber * np.tensordot(part.heights_at(moment), self._influences, 1)
+            elif isinstance(part, SimSLM):
+                wrapped = np.angle(next(part.fields(moment, moment))[self._on_panel])
+                middle = np.unwrap(wrapped[:, _SAMPLES // 2])
+                unwrapped = np.unwrap(wrapped, axis=1)
+                phases += unwrapped + (middle - unwrapped[:, _SAMPLES // 2])[:, None]
         return phases
+
+    def _panel_pixels(self, shape: tuple[int, int]) -> HostArray:
+        """The pixel under each sample of the pupil, which is the largest disc in the beam."""
+        centre, half = self._beam_on(shape)
+        places = (self._pupil.x + 1j * self._pupil.y) * np.exp(-1j * self.settings.slm_rotation)
+        places = (places.conj() if self.settings.slm_flipped else places) * half.min() + complex(
+            *centre
+        )
+        return np.asarray(
+            np.ravel_multi_index((places.imag.astype(int), places.real.astype(int)), shape, "clip")
+        )
 
     def _place(self, spot: HostArray, shape: tuple[int, int]) -> HostArray:
         x, y = self.settings.offset or (0, 0)

@@ -1,6 +1,7 @@
 """What all simulated devices need."""
 
-from typing import Annotated, TypeVar
+from collections.abc import Callable
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import AfterValidator
@@ -25,6 +26,17 @@ PixelCount = Annotated[Size, AfterValidator(_modest)]
 def own_random(wiring: Wiring) -> np.random.Generator:
     """A stream for each role, so that a change to one device leaves the others' draws alone."""
     return np.random.default_rng([wiring.seed, *wiring.role.encode()])
+
+
+class Flawed(Device.Settings):
+    hidden_faults: bool = False
+
+    def with_faults(
+        self, wiring: Wiring, draw: Callable[[np.random.Generator], dict[str, Any]]
+    ) -> Self:
+        """The seed decides them, and the setup does not tell."""
+        random = np.random.default_rng([wiring.seed, *b"faults", *wiring.role.encode()])
+        return self.model_copy(update=draw(random)) if self.hidden_faults else self
 
 
 def partner(wiring: Wiring, role: str, kind: type[_D]) -> _D:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -12,7 +13,7 @@ from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Wiring
 from wfcontrol.devices.displays import Carrier
 from wfcontrol.errors import InputError
-from wfcontrol.units import Duration
+from wfcontrol.units import Duration, Extent, Point
 
 from .displays import SimDisplay
 from .light import LightPath
@@ -38,9 +39,10 @@ class SimMedium(LightPath):
     jolted = False
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
-        super().__init__(settings, wiring)
         role = "dmd" if "dmd" in wiring.opened and "slm" not in wiring.opened else "slm"
         self._display = partner(wiring, role, SimDisplay)
+        super().__init__(settings := settings.with_faults(wiring, self._faults), wiring)
+        self._beam = self._lighting() if settings.beam_size else None
         self._medium: Medium = (
             MeasuredMedium(self._display.shape, settings.matrix)
             if settings.matrix
@@ -67,7 +69,12 @@ class SimMedium(LightPath):
         self, started: float, ended: float, shape: tuple[int, int], pixel: float | None = None
     ) -> HostArray:
         speckles = [
-            abs(self._medium.propagate(self._modulated * field + self._unmodulated, shape)) ** 2
+            abs(
+                self._medium.propagate(
+                    self._lit(self._modulated * field + self._unmodulated), shape
+                )
+            )
+            ** 2
             for field in self._fields(started, ended)
         ]
         return np.asarray(sum(speckles) * (self._dose(ended - started) / len(speckles)))
@@ -103,6 +110,26 @@ class SimMedium(LightPath):
             }
         return {name: float(value) for name, value in truth.items()}
 
+    def _faults(self, random: np.random.Generator) -> dict[str, Any]:
+        panel = np.array(self._display.shape[::-1])
+        size = (panel * random.uniform(0.55, 0.8)).astype(int)
+        centre = random.integers(size // 2, panel - size // 2)
+        return {"beam_size": Extent(*size.tolist()), "beam_centre": Point(*centre.tolist())}
+
+    def _lighting(self) -> HostArray:
+        """The beam's amplitude on each pixel, with a mean square of 1."""
+        centre, half = self._beam_on(self._display.shape)
+        x, y = (
+            abs(np.indices(self._display.shape)[::-1].reshape(2, -1).T + 0.5 - centre).T
+            / half[:, None]
+        )
+        beams = {"rectangle": np.maximum(x, y) < 1, "disc": np.hypot(x, y) < 1}
+        amplitude = beams.get(self.settings.beam, np.exp(-(x**2) - y**2))
+        return np.asarray(amplitude / np.sqrt(np.mean(amplitude**2) + 1e-30), np.float32)
+
+    def _lit(self, field: HostArray) -> HostArray:
+        return field if self._beam is None else field * self._beam
+
     def jolt(self) -> None:
         self.jolted = True
         if self._next_medium:
@@ -116,7 +143,7 @@ class SimMedium(LightPath):
         labels = segment_map.ravel() + 1
         parts = np.zeros((len(pixels), labels.max() + 1), complex)
         for part, (y, x) in zip(parts, pixels, strict=True):
-            row = self._medium.row(y, x)
+            row = self._lit(self._medium.row(y, x))
             np.add.at(part, labels, (self._modulated * row * field).astype(complex))
             part[0] += self._unmodulated * row.sum()
         return parts
@@ -141,7 +168,7 @@ class SimMedium(LightPath):
             self._aim_detector()
 
     def _aim_detector(self) -> None:
-        self._detector_row = self._medium.row(0, 0)
+        self._detector_row = self._lit(self._medium.row(0, 0))
         self._detector_rest = self._unmodulated * complex(self._detector_row.sum())
 
 

@@ -2,6 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +13,7 @@ from wfcontrol.errors import InputError
 from wfcontrol.units import Duration, Extent, Rate, size_of
 
 from .light import LightPath
-from .parts import PixelCount, own_random, partner
+from .parts import Flawed, PixelCount, own_random, partner
 from .scattering import SimMedium
 
 _BUFFER = 3  # frames that a camera holds; older ones are lost
@@ -19,7 +21,7 @@ _MOST_PHOTONS = 1e15  # NumPy draws no Poisson numbers much above this
 
 
 class _Noise(Device.Settings):
-    """In counts; one photon gives one count."""
+    """In counts."""
 
     shot_noise: bool = True
     read_noise: float = Field(default=0.0, ge=0)
@@ -31,17 +33,20 @@ class SimCamera(Camera):
     simulated = True
     exposure_range = (1e-6, 10.0)
 
-    class Settings(Camera.Settings, _Noise):
+    class Settings(Camera.Settings, _Noise, Flawed):
         size: PixelCount | None = None
         bits: int = Field(default=12, ge=1, le=16)
         readout: Duration = 0.0
         free_running: bool = False
         hot_pixels: int = Field(default=0, ge=0, le=10**4)
+        gain: float = Field(default=1.0, gt=0)
+        saturation: float | None = Field(default=None, gt=0)
+        stale_frames: int = Field(default=0, ge=0, le=4)
 
     settings: Settings
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
-        super().__init__(settings, wiring)
+        super().__init__(settings := settings.with_faults(wiring, _camera_faults), wiring)
         self._light, self._random = partner(wiring, "medium", LightPath), own_random(wiring)
         self.shape = self._light.output_shape or (settings.size or Extent(64, 64)).shape
         if settings.size and settings.size.shape != self.shape:
@@ -50,8 +55,11 @@ class SimCamera(Camera):
                 f"{size_of(self.shape)} outputs. Set camera.size to none."
             )
         self.full_scale = 2**settings.bits - 1
+        self._top = min(settings.saturation or math.inf, self.full_scale)
+        self._held = deque([np.zeros(self.shape, np.uint16)] * settings.stale_frames)
         self._exposures: deque[tuple[float, float]] = deque(maxlen=_BUFFER)  # start and length
         self._ready = self.clock.now()
+        self._pixel = settings.pixel  # a calibration may change the setting, but not the sensor
         self._hot = self._random.integers(0, math.prod(self.shape), settings.hot_pixels)
         self.set_exposure(settings.exposure)
 
@@ -82,13 +90,39 @@ class SimCamera(Camera):
         if ended + settings.readout > deadline:
             return None
         self._exposures.popleft()
-        photons = self._light.photons_on_camera(started, ended, self.shape, settings.pixel)
+        photons = self._light.photons_on_camera(started, ended, self.shape, self._pixel)
         photons = np.minimum(photons + settings.stray_light * exposure, _MOST_PHOTONS)
         counts = self._random.poisson(photons) if settings.shot_noise else photons
-        counts = counts + self._random.normal(settings.offset, settings.read_noise, self.shape)
-        counts.flat[self._hot] += self.full_scale / 2
-        data = np.rint(counts).clip(0, self.full_scale).astype(np.uint16)
-        return Frame(data, started, ended, exposure)
+        counts = settings.gain * counts + self._random.normal(
+            settings.offset, settings.read_noise, self.shape
+        )
+        counts.flat[self._hot] += self._top / 2
+        # A frame that was held back comes with the times of a fresh one.
+        self._held.append(np.rint(counts).clip(0, self._top).astype(np.uint16))
+        return Frame(self._held.popleft(), started, ended, exposure)
+
+    def calibration_truth(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        if name == "stale-frames":
+            return {"stale_frames": self.settings.stale_frames}
+        if name != "camera":
+            return {}
+        found = {y * self.shape[1] + x for x, y in values["hot_pixels"]}
+        return {
+            "gain_error": values["gain"] / self.settings.gain - 1,
+            "full_scale_error": values["full_scale"] / self._top - 1,
+            "wrong_hot_pixels": len(found ^ set(self._hot)),
+        }
+
+
+def _camera_faults(random: np.random.Generator) -> dict[str, Any]:
+    return {
+        "gain": 2 ** random.uniform(-1, 1.3),
+        "offset": random.uniform(50, 400),
+        "read_noise": random.uniform(1.5, 6),
+        "saturation": int(random.integers(30_000, 62_000)),
+        "hot_pixels": int(random.integers(2, 9)),
+        "stale_frames": int(random.integers(0, 3)),
+    }
 
 
 class SimDetector(Detector):

@@ -1,5 +1,8 @@
 """A simulated stage."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from wfcontrol.devices import Stage, Wiring
 
 from .carriage import Carriage, Mechanics
@@ -12,8 +15,15 @@ class SimStage(Stage):
         pass
 
     def __init__(self, settings: Settings, wiring: Wiring) -> None:
+        settings = settings.with_faults(
+            wiring, lambda random: {"backlash": random.uniform(1e-4, 3e-4)}
+        )
         super().__init__(settings, wiring)
+        self._backlash = settings.backlash
         self.carriage = Carriage(self.clock, sum(settings.limits) / 2, settings)
+
+    def calibration_truth(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {"backlash": self._backlash} if name == "stage" else {}
 
     def _position(self) -> float:
         return self.carriage.position

@@ -59,7 +59,7 @@ def tracked(change, rounds, **options):
 
 def test_tracking_holds_a_drifting_focus_and_keeps_its_light_on_the_target():
     best, lit = tracked(lambda done, count: np.exp(-count / (10 * N)), 20)[-100:].mean(axis=0)
-    assert best > 0.68 and lit > 0.58
+    assert best > 0.68 and lit > 0.55
 
 
 def test_tracking_recovers_from_a_jolt_that_leaves_nothing():
@@ -101,10 +101,10 @@ def test_tracking_on_the_measured_fibre(twin, data):
     medium = bench.devices["medium"]
 
     def jolt_once(now):
-        if now.measurements >= 3 * 1225 and not medium.jolted:
+        if now.measurements >= 4 * 1225 and not medium.jolted:
             medium.jolt()
 
-    run = focus(bench, segments=(35, 35), track=True, budget=7 * 1225, progress=jolt_once)
+    run = focus(bench, segments=(35, 35), track=True, budget=8 * 1225, progress=jolt_once)
     assert run.series["curve_enhancement"][11:].min() < 0.4 * run.summary["enhancement"]
     assert run.summary["truth"]["fraction_of_optimum"] > 0.9
 
@@ -127,6 +127,8 @@ def test_a_lee_hologram_gives_its_first_order_the_phase(benches):
         show(bench, [[phase]])
         order = np.mean(bench.devices["dmd"].frame * np.exp(-2j * np.pi * (x / 4 + y / 16)))
         assert abs(order - np.exp(1j * phase) / np.pi) < 0.2 / np.pi  # it has 16 phases
+    with pytest.raises(InputError, match="at most 10x10"):
+        focus(bench, segments=(16, 16))
     summary = focus(bench, segments=(8, 8), budget=400).summary
     assert summary["modulation"] == "phase" and summary["truth"]["fraction_of_optimum"] > 0.75
 

@@ -90,6 +90,7 @@ def test_nsga2_makes_foci_that_are_bright_and_even(method):
         ({"method": "pso", "modulation": "binary"}, "Choose from: adaptive, ga, ga-gm."),
         ({"method": "ga", "targets": 3}, "Choose from: adaptive, nsga2, nsga2-gm."),
         ({"targets": 3, "modulation": "binary"}, "Use one target"),
+        ({"track": True, "budget": 100}, "leaves none for tracking"),
         ({"method": "ga", "budget": 40}, "at least 54 readings, or use adaptive"),
         ({"method": "aco", "parameters": {"populaton": 5}}, "Did you mean 'population'"),
         ({"method": "ga-gm", "parameters": {"floor": 2}}, "ga-gm.floor"),

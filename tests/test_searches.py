@@ -81,8 +81,8 @@ def test_retrieve_by_a_search_is_trusted_only_if_it_has_arrived():
     shifted = TRUTH | {(1, 1): 0.4}
     frames = o.Oracle(o.TELESCOPE, o.PAIR, shape=(64, 64)).frames(shifted)
     frames = o.with_noise(frames, 0.001, np.random.default_rng(0)) + 100
-    options = o.TELESCOPE | {"z": o.PAIR, "method": "pso-halton"}
-    run = retrieve(frames, **options, parameters={"terms": 7, "iterations": 60, "reach": 0.3})
+    options = o.TELESCOPE | {"z": o.PAIR, "method": "vsacs"}
+    run = retrieve(frames, **options, parameters={"terms": 7, "iterations": 150, "reach": 0.3})
     assert run.summary["trusted"] and o.fringe_rmse(run, TRUTH) < 0.01
     run = retrieve(frames, **options, modes=11, parameters={"iterations": 5, "reach": 0.02})
     assert not run.summary["trusted"] and "reach" in run.summary["reason"]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, TypeVarTuple, cast
 from ..clock import Clock, VirtualClock
 from ..devices import Device, Wiring
 from ..errors import InputError, WfcontrolError, whole_number
+from .calibrated import Calibrated
 from .setup import Setup, load_setup
 from .worker import Worker
 
@@ -24,6 +25,7 @@ class Bench:
         self.clock = VirtualClock() if simulated and not setup.options.realtime else Clock()
         self.worker = Worker(self.clock)
         self.devices: dict[str, Device] = {}
+        self.calibrated = Calibrated(setup, self.devices, seed)
 
     def cancel(self) -> None:
         """Stop the running procedure at its next wait. Any thread may call this."""

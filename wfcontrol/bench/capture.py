@@ -1,11 +1,12 @@
 """Whole frames from a bench that stands still, and the moves between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import HostArray
-from ..devices import Camera, Shutter, Stage
+from ..devices import Camera, Frame, Shutter, Stage
 from .bench import Bench
 from .loop import Loop
 
@@ -43,6 +44,25 @@ def take_picture(bench: Bench, camera: Camera, exposure: float, frames: int = 1)
         mean[top >= SATURATED * camera.full_scale] = camera.full_scale
         noise = np.sqrt(squares / (frames * (frames - 1)))
         return Picture(mean.astype(np.float32), noise.astype(np.float32), first.exposure)
+
+    return bench.worker.run(job)
+
+
+def take_frames(
+    bench: Bench,
+    camera: Camera,
+    exposure: float,
+    count: int,
+    begin: Callable[[], float] | None = None,
+) -> list[Frame]:
+    """`begin` may send a command first, and returns when the first exposure may start."""
+
+    def job() -> list[Frame]:
+        bench.call(camera, camera.set_exposure, exposure)
+        start = (begin or bench.clock.now)()
+        return list(
+            filter(None, Loop(bench, camera, overlap=False).frames(range(count), lambda _: start))
+        )
 
     return bench.worker.run(job)
 

@@ -18,7 +18,8 @@ _POLL = 0.05  # seconds that one call may wait for a frame
 class Loop:
     def __init__(self, bench: Bench, sensor: Sensor, overlap: bool = True) -> None:
         self._bench, self._clock, self._sensor = bench, bench.clock, sensor
-        self._overlap = overlap
+        held_back = isinstance(sensor, Camera) and bench.calibrated.value("stale-frames", "count")
+        self._stale, self._overlap = held_back or 0, overlap and not held_back
 
     def frames(
         self, commands: Iterable[_T], apply: Callable[[_T], float]
@@ -39,7 +40,10 @@ class Loop:
                 yield self._collect(uncollected, changed)
             command = next(remaining, None)
             self._clock.wait_until(settled)
-            self._clock.wait_until(self._bench.call(self._sensor, self._sensor.trigger))
+            for _ in range(self._stale):  # the frame that is wanted must be pushed out by others
+                self._trigger()
+                self._collect(settled, math.inf)
+            self._trigger()
             uncollected = settled if self._overlap and command is not None else None
             if uncollected is None:
                 yield self._collect(settled, math.inf)
@@ -78,6 +82,9 @@ class Loop:
         finally:
             call(camera, camera.disarm)
         return frames
+
+    def _trigger(self) -> None:
+        self._clock.wait_until(self._bench.call(self._sensor, self._sensor.trigger))
 
     def _collect(self, settled: float, changed: float) -> Frame | None:
         sensor = self._sensor

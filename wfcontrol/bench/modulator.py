@@ -25,11 +25,14 @@ class Modulator:
         display = bench.find("slm", SLM) or bench.find("dmd", DMD)
         if display is None:
             raise InputError("The setup has no slm or dmd, which this job needs. Add one to it.")
+        bench.calibrated.use(display.role)
         self._bench, self.display, self.segments = bench, display, Segments(display, grid)
         self._renderer: Renderer | BinaryRenderer
         self.binary = False
         if isinstance(display, SLM):
-            self._renderer = Renderer(display, self.segments)
+            self._renderer = Renderer(
+                display, self.segments, bench.calibrated.value("grey-curve", "phases")
+            )
         elif carrier := display.settings.carrier:
             self._renderer = LeeRenderer(display, self.segments, carrier)
         else:
@@ -38,6 +41,16 @@ class Modulator:
     @property
     def modulation(self) -> str:
         return "binary" if self.binary else "phase"
+
+    def check_fringes(self) -> None:
+        """A segment of a Lee hologram must hold more than one fringe to have a phase."""
+        if isinstance(self.display, DMD) and (carrier := self.display.settings.carrier):
+            least = math.ceil(1.5 / max(map(abs, carrier)))
+            most = Extent(*(side // least for side in self.segments.inside.shape[::-1]))
+            if (np.array(self.segments.grid) > most).any():
+                raise InputError(
+                    f"With this carrier a segment needs {least} mirrors across. Use at most {most}."
+                )
 
     def random_masks(self, count: int, rng: np.random.Generator) -> HostArray:
         shares = rng.random((count, self.segments.count))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import HostArray
 from ..devices import SLM
@@ -12,9 +13,11 @@ from ..images import read_phases
 from ..units import size_of
 
 
-def grey_curve(slm: SLM) -> tuple[HostArray, HostArray]:
+def grey_curve(slm: SLM, calibrated: ArrayLike | None = None) -> tuple[HostArray, HostArray]:
     """The grey levels that may be used, ascending, and the phase of each."""
     settings, every = slm.settings, np.arange(slm.levels)
+    if calibrated is not None:
+        return every, np.asarray(calibrated)
     if settings.grey_table:
         return _measured(settings.grey_table, slm.levels)
     # A maker's figures count turns in the direction in which the panel's grey rises.

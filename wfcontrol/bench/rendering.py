@@ -6,6 +6,7 @@ Phases become whole fractions of a turn: sums then wrap cheaply, and one look-up
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..arrays import HostArray
 from ..devices import DMD, SLM
@@ -19,8 +20,9 @@ _TURN = 2**14  # steps of 0.4 mrad, in a table that fits the processor's fastest
 class Renderer:
     """Outside the pupil the panel shows a flat phase."""
 
-    def __init__(self, slm: SLM, segments: Segments) -> None:
-        self._segments, (greys, phases) = segments, grey_curve(slm)
+    def __init__(self, slm: SLM, segments: Segments, calibrated: ArrayLike | None = None) -> None:
+        """`calibrated` holds the measured phase of each grey level."""
+        self._segments, (greys, phases) = segments, grey_curve(slm, calibrated)
         self._greys = _grey_for_each_phase(greys, phases)
         self._flatness = None
         self._background = np.full(slm.shape, self._greys[0])
@@ -85,6 +87,11 @@ class LeeRenderer(BinaryRenderer):
 
     def _mirrors(self, values: HostArray) -> HostArray:
         return np.asarray((self._carrier + values) & (_TURN // 2) == 0)
+
+
+def greys_for(curve: tuple[HostArray, HostArray], phases: HostArray) -> HostArray:
+    """For a few frames of any pattern, by a curve of grey levels and their phases."""
+    return np.asarray(_grey_for_each_phase(*curve)[_fractions(phases)])
 
 
 def _fractions(phases: HostArray) -> HostArray:

@@ -3,10 +3,10 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
 from ..devices.device import OpticsTable
@@ -15,6 +15,7 @@ from ..files import read_text
 from ..settings import Table, validate
 
 FORMAT = 1
+_T = TypeVar("_T", bound=Table)
 
 # In the order of opening: a twin's light path joins what shapes the light to what sees it.
 _CONTRACTS: dict[str, type[Device]] = {
@@ -32,6 +33,7 @@ _CONTRACTS: dict[str, type[Device]] = {
 
 class Options(Table):
     realtime: bool = False
+    calibrations: Literal["auto"] | Path | None = "auto"
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,16 @@ class Setup:
     optics: OpticsTable
     options: Options
     parts: dict[str, Part]
+    typed: set[tuple[str, str]] = field(compare=False)
+    """The tables and keys that were given for this run alone."""
+
+    @property
+    def calibrations(self) -> Path | None:
+        return folder if isinstance(folder := self.options.calibrations, Path) else None
+
+    def change(self, role: str, values: Mapping[str, Any]) -> None:
+        part = self.parts[role]
+        self.parts[role] = replace(part, settings=part.settings.model_copy(update=values))
 
     def as_used(self) -> dict[str, Any]:
         """Plain data with every default spelt out, which `load_setup` takes back."""
@@ -89,19 +101,26 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
         if name not in (known := [*_CONTRACTS, "optics", "bench"]):
             raise unknown("table", name, known)
 
+    def anchored(name: str, table: _T) -> _T:
+        """A path in a file starts from that file; a typed one from the working folder."""
+        paths = {
+            key: ((Path() if (name, key) in typed else folder) / value.expanduser()).absolute()
+            for key, value in table
+            if isinstance(value, Path)
+        }
+        return table.model_copy(update=paths)
+
     parts = {}
     for role in filter(tables.__contains__, _CONTRACTS):
         driver, kind = _find_driver(role, tables[role])
         settings = validate(role, kind.Settings, tables[role], also=["driver"])
-        # A path in a file starts from that file; a typed one from the working folder.
-        paths = {
-            key: ((Path() if (role, key) in typed else folder) / value.expanduser()).absolute()
-            for key, value in settings
-            if isinstance(value, Path)
-        }
-        parts[role] = Part(driver, kind, settings.model_copy(update=paths))
+        parts[role] = Part(driver, kind, anchored(role, settings))
     optics = validate("optics", OpticsTable, tables.get("optics", {}))
-    return Setup(optics, validate("bench", Options, tables.get("bench", {})), parts)
+    options = validate("bench", Options, tables.get("bench", {}))
+    if options.calibrations == "auto":
+        shelf = None if isinstance(source, Mapping) else Path(f"{Path(source).stem}.calibrations")
+        options = options.model_copy(update={"calibrations": shelf})
+    return Setup(optics, anchored("bench", options), parts, typed)
 
 
 def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:

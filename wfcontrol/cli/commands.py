@@ -1,11 +1,12 @@
 """Each command parses its flags, calls one procedure and shows the result."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from ..errors import unknown
+from ..errors import InputError, unknown
 from . import focusing, wavefronts
 from .flags import Device, Json, Out, Overrides, Seed, Setup
 
@@ -72,6 +73,9 @@ def check(
     home: Annotated[
         bool, Option("--home", help="Home the stage first. It may cross its whole travel.")
     ] = False,
+    diagnose: Annotated[
+        bool, Option("--diagnose", help="Show patterns, and find what would weaken a focus.")
+    ] = False,
     out: Out = None,
     seed: Seed = 0,
     overrides: Overrides = None,
@@ -83,7 +87,45 @@ def check(
     from .display import print_result
 
     with open_bench(setup, overrides or (), seed=seed) as bench:
-        run = procedures.check(bench, home=home, out=out)
+        run = procedures.check(bench, home=home, diagnose=diagnose, out=out)
+    print_result(run, as_json)
+
+
+@app.command()
+def calibrate(
+    what: Annotated[str, Argument(help="camera, timing, slm, mapping, mirror or all.")],
+    setup: Setup,
+    yes: Annotated[
+        bool, Option("--yes", help="Ask nothing: do without an operator's hand.")
+    ] = False,
+    out: Out = None,
+    seed: Seed = 0,
+    overrides: Overrides = None,
+    device: Device = "auto",
+    as_json: Json = False,
+) -> None:
+    """Measure the devices with the bench's own camera, and keep the results for every later job."""
+    from .. import procedures
+    from ..bench import open_bench
+    from .display import ask_operator, print_result
+
+    with open_bench(setup, overrides or (), seed=seed) as bench:
+        needs_a_hand = what in ("all", "camera") and "shutter" not in bench.devices and not yes
+        if needs_a_hand and not (sys.stdin and sys.stdin.isatty()):
+            raise InputError(
+                "Dark frames need a shutter, or someone to block the light. Run this in a "
+                "terminal, or add --yes to take the shortest exposure for darkness."
+            )
+        run = procedures.calibrate(
+            bench,
+            what,
+            prompt=ask_operator if needs_a_hand else None,
+            device=device,
+            out=out,
+            progress=lambda step, done, total: print(
+                f"Step {done + 1} of {total}: {step}", file=sys.stderr
+            ),
+        )
     print_result(run, as_json)
 
 

@@ -11,7 +11,7 @@ from rich.console import Console
 
 from ..devices import Device
 from ..errors import SignalError
-from ..reports import verdict
+from ..reports import calibrating, checking, verdict
 from ..reports.retrieving import coefficients
 from ..runs import Run
 from ..runs.run import REPORT
@@ -70,7 +70,10 @@ def print_result(run: Run, as_json: bool, shaped: Device | None = None) -> None:
     if retrieved:
         print(f"{summary['file']}\n{summary['convention']}")
         print(*(f"{mode}  {value}" for mode, value in coefficients(run).items()), sep="\n")
-    for role, facts in summary.get("devices", {}).items():
+    tell = {"check": checking.findings, "calibrate": calibrating.findings}.get(
+        run.header["procedure"]
+    )
+    for role, facts in tell(run).items() if tell else ():
         print(role, *(f"  {name:<26}{value}" for name, value in facts.items()), sep="\n")
     print(verdict(run))
     if shaped and not shaped.outlasts_close:

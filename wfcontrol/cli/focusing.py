@@ -157,18 +157,22 @@ def show(
     from .display import stay_open
 
     points = list(map(parse_point, targets or ()))
+    lay_on, seed = None, 0
     if source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff"):
         result, used = {"mask": read_phases(source)}, None
     else:
         run = load_run(source)
         result, used = run.result, run.header["setup"]
+        lay_on, seed = run.header["options"].get("calibrations", {}), run.header["seed"]
     if not result.keys() & {"mask", "command"}:
         raise InputError(f"The run in {source} has no mask or mirror shape. Choose another run.")
     if not (chosen := setup or used):
         raise InputError("A mask file does not say which bench it is for. Add --setup.")
-    with open_bench(chosen, overrides or ()) as bench:
+    with open_bench(chosen, overrides or (), seed=seed) as bench:
         if "mask" in result or points:
             mask = showing.mask_from_matrix(bench, source, points) if points else result["mask"]
+            if lay_on is not None and not setup:
+                showing.refuse_another_pupil(bench, lay_on)
             showing.show(bench, mask)
             device = bench.devices.get("slm") or bench.devices["dmd"]
             print(f"The {device.role.upper()} shows the mask of {size_of(mask.shape)} segments.")

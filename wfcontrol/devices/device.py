@@ -64,6 +64,10 @@ class Device:
         """Its limits and its state, for people to read."""
         return {}
 
+    def calibration_truth(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        """For a simulated device, and for summaries alone: how right those values really are."""
+        return {}
+
     def close(self) -> None:
         """Leave the device safe, and let go of it. A second call does nothing."""
         if not self._closed:

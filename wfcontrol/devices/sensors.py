@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ..arrays import HostArray
 from ..errors import DeviceError, InputError
-from ..units import Duration, Length, size_of
+from ..units import Duration, Length, Point, size_of
 from .device import Device
 
 
@@ -76,8 +76,20 @@ class Camera(Sensor):
         bayer: Literal["RGGB", "GRBG", "GBRG", "BGGR"] | None = None
 
     settings: Settings
+    corner = Point(0, 0)
+    """Of its window, on the sensor."""
+    _nominal: float | None = None
     triggered_readout: float | None = None
     """The time that it needs between two exposures, if it can follow another device's pulses."""
+
+    @property
+    def nominal_full_scale(self) -> float:
+        """By the driver, whatever a calibration has found since."""
+        return self._nominal or self.full_scale
+
+    def saturates_at(self, value: float) -> None:
+        self._nominal = self.nominal_full_scale
+        self.full_scale = min(value, self._nominal)
 
     def facts(self) -> dict[str, str]:
         shortest, longest = self.exposure_range

@@ -75,6 +75,21 @@ class PointProblem:
             )
         return starts, costs
 
+    def refine(self, start: HostArray) -> HostArray:
+        frames = len(self._few)
+        inverse = np.diag(2 * np.append(np.ones(len(self.modes)) / frames, np.ones(4 * frames)))
+        return np.asarray(
+            descend(
+                self._cost,
+                start[None],
+                inverse,
+                steps=100,
+                relative=1e-5,
+                absolute=1e-8,
+                stride=1.5,
+            )[0][0]
+        )
+
     def polish(self, point: HostArray) -> Answer:
         count, few = len(self.modes), self._few
         spot, diversity = (

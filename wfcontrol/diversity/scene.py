@@ -95,6 +95,12 @@ class SceneProblem:
             )
         return starts, costs
 
+    def refine(self, start: HostArray) -> HostArray:
+        inverse = np.diag(3 * self._free / self._quick.signal)
+        return np.asarray(
+            descend(self._quick, start[None], inverse, steps=100, relative=1e-6, stride=0.7)[0][0]
+        )
+
     def polish(self, point: HostArray) -> Answer:
         metric, count, pupil = self._full, len(self.modes), self._imager.pupil
         nudges = 0.01 * np.eye(len(point))[self._free]

@@ -90,6 +90,18 @@ class Solver:
             answer = replace(answer, fault="vague")
         return replace(answer, used=used[answer.used])
 
+    def follow(self, frames: HostArray, diversity: Diversity, near: HostArray) -> HostArray:
+        """Quickly, the coefficients of clean frames, which are known to lie `near` those."""
+        problem = self._problem(frames, ~saturated(frames), diversity, self.optics)
+        return problem.refine(np.append(near, problem.guess[len(near) :]))[: len(near)]
+
+    def misfit(self, frames: HostArray, diversity: Diversity) -> float:
+        """Of the best wavefront that a brief search finds."""
+        problem = self._problem(frames, ~saturated(frames), diversity, self.optics)
+        problem.rules = problem.rules._replace(most_starts=4)
+        answer = solve(problem, np.random.default_rng([self.seed, *b"starts"]))
+        return float(np.mean((answer.measured - answer.fitted) ** 2) / np.mean(answer.measured**2))
+
     def _problem(
         self, frames: HostArray, valid: HostArray, diversity: Diversity, optics: Optics
     ) -> Problem:

@@ -1,5 +1,6 @@
 """The operator's jobs. Each is one call."""
 
+from .calibrating import calibrate
 from .checking import check
 from .comparing import compare
 from .correcting import correct
@@ -9,4 +10,14 @@ from .searching import Progress
 from .showing import show
 from .stacking import stack
 
-__all__ = ["Progress", "check", "compare", "correct", "focus", "retrieve", "show", "stack"]
+__all__ = [
+    "Progress",
+    "calibrate",
+    "check",
+    "compare",
+    "correct",
+    "focus",
+    "retrieve",
+    "show",
+    "stack",
+]

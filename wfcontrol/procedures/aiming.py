@@ -35,6 +35,7 @@ def choose_sensor(bench: Bench, role: str | None) -> Sensor:
     role = role or next(filter(bench.devices.__contains__, roles), "camera")
     if role not in roles:
         raise unknown("sensor", role, roles)
+    bench.calibrated.use(role)
     return bench.require(role, Sensor)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import choose_backend
 from ..bench import Bench
 from ..bench.capture import SATURATED, take_picture
 from ..bench.modulator import Modulator
@@ -12,21 +13,30 @@ from ..devices import Camera, Detector, Device, Mirror, Stage, Twin
 from ..errors import InputError
 from ..runs import Run
 from ..runs.recorder import Recorder
+from .calibrating.diagnosis import Diagnosis
+from .calibrating.session import Session
 from .correctors import control_of
-from .recording import record
+from .recording import record_on
 
 _FRAMES = 3
 
 
-def check(bench: Bench, *, home: bool = False, out: str | Path | None = None) -> Run:
-    """Only with `home` does anything move: the stage, to its reference."""
+def check(
+    bench: Bench, *, home: bool = False, diagnose: bool = False, out: str | Path | None = None
+) -> Run:
+    """Only with `home` does anything move: the stage, to its reference.
+
+    To `diagnose`, it also works the shutter, and shows patterns on the display or the mirror.
+    """
     if not bench.devices:
         raise InputError("The setup has no device. Start from one of `wfcontrol setups`.")
     stage = bench.require("stage", Stage) if home else None
+    session = Session(bench, choose_backend("cpu")) if diagnose else None
+    bench.calibrated.use(*bench.devices)
     if bench.devices.keys() & {"slm", "dmd"}:  # a bad file is refused before anything moves
         Modulator(bench, None)
     if (mirror := bench.find("mirror", Mirror)) and mirror.settings.control_matrix:
-        control_of(mirror)
+        control_of(bench)
 
     def work(recorder: Recorder) -> None:
         trial = _Trial(bench, recorder)
@@ -35,9 +45,11 @@ def check(bench: Bench, *, home: bool = False, out: str | Path | None = None) ->
         for device in bench.devices.values():
             if not isinstance(device, Twin):
                 trial.exercise(device)
+        if session:
+            recorder.summary["diagnosis"] = Diagnosis(session).run()
         recorder.summary["trusted"] = True
 
-    return record(out, "check", bench.seed, {"home": home}, bench.setup.as_used(), work)
+    return record_on(bench, out, "check", {"home": home, "diagnose": diagnose}, work)
 
 
 class _Trial:

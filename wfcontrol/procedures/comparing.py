@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..runs import Run
 from ..runs.recorder import Recorder
 from .focusing import plan_focus
-from .recording import record
+from .recording import record_on
 from .searching import FocusJob, Progress
 from .showing import show
 
@@ -40,9 +40,7 @@ def compare(
     jobs = {name: plan_focus(bench, method=name, **request) for name in names}
     jobs = jobs or _usual_jobs(bench, request, several=len(targets) > 1)
     if len(jobs) < 2:
-        raise InputError(
-            "There is nothing to compare. Name two methods or more, or raise the budget."
-        )
+        raise InputError("There is nothing to compare. Name two different methods or more.")
     first = next(iter(jobs.values())).options
     options = {"methods": list(jobs)} | {key: first[key] for key in _SHARED}
 
@@ -67,7 +65,7 @@ def compare(
         recorder.summary |= {"best": best["method"]}
         recorder.summary |= {key: best[key] for key in ("trusted", "reason") if key in best}
 
-    return record(out, "compare", bench.seed, options, bench.setup.as_used(), work)
+    return record_on(bench, out, "compare", options, work)
 
 
 def _usual_jobs(bench: Bench, request: dict[str, Any], several: bool) -> dict[str, FocusJob]:

@@ -17,7 +17,7 @@ from ..runs import Run
 from ..runs.recorder import Recorder
 from .correctors import Corrector, MirrorCorrector, SLMCorrector
 from .eye import Eye, View
-from .recording import Count, record, truth
+from .recording import Count, record_on, truth
 from .retrieving import describe, wavefront_map
 
 _CORRECTORS: dict[str, Callable[..., Corrector]] = {"mirror": MirrorCorrector, "slm": SLMCorrector}
@@ -51,6 +51,7 @@ def correct(
     if diversity not in (sources := ["stage", *_CORRECTORS]):
         raise unknown("source of diversity", diversity, sources)
     budget = whole_number("The budget", _BUDGETS[method] if budget is None else budget, least=6)
+    bench.calibrated.use("camera", corrector, diversity)
     table = bench.setup.optics
     optics = table.with_pixel(bench.require("camera", Camera).settings.pixel)
     solver = Solver(optics, table.object, modes, choose_backend(device), bench.seed)
@@ -85,7 +86,7 @@ def correct(
             recorder.summary["frames"] = eye.frames
         recorder.summary |= truth(bench, lambda twin: twin.wavefront_truth())
 
-    return record(out, "correct", bench.seed, options, bench.setup.as_used(), work)
+    return record_on(bench, out, "correct", options, work)
 
 
 class _Correction:

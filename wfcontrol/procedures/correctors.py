@@ -34,23 +34,24 @@ class Corrector(Protocol):
 class MirrorCorrector:
     def __init__(self, bench: Bench, modes: Sequence[Mode], wavenumber: float) -> None:
         self._bench, self._mirror = bench, bench.require("mirror", Mirror)
-        control, rest = control_of(self._mirror), np.zeros(self._mirror.actuators)
+        control, rest = control_of(bench), np.zeros(self._mirror.actuators)
+        self._flat = np.array(bench.calibrated.value("mirror", "flat", rest))
         self.makes = np.array([mode in control for mode in modes])
         self._matrix = np.column_stack([control.get(mode, rest) for mode in modes]) / wavenumber
 
     def allows(self, shape: HostArray) -> bool:
         try:
-            self._mirror.check(self._matrix @ shape)
+            self._mirror.check(self._flat + self._matrix @ shape)
         except InputError:
             return False
         return True
 
     def apply(self, shape: HostArray) -> None:
-        self._bench.command(self._mirror, self._mirror.apply, self._matrix @ shape)
+        self._bench.command(self._mirror, self._mirror.apply, self._flat + self._matrix @ shape)
 
     def keep(self, shape: HostArray) -> dict[str, HostArray]:
         self._mirror.hold()
-        return {"command": self._matrix @ shape}
+        return {"command": self._flat + self._matrix @ shape}
 
 
 class SLMCorrector:
@@ -60,11 +61,16 @@ class SLMCorrector:
         self._bench, self._slm = bench, bench.require("slm", SLM)
         height, width = Segments(self._slm, None).inside.shape
         self._segments = segments = Segments(self._slm, Extent(min(width, 512), min(height, 512)))
-        self._renderer = Renderer(self._slm, segments)
+        self._renderer = Renderer(
+            self._slm, segments, bench.calibrated.value("grey-curve", "phases")
+        )
         y, x = np.meshgrid(
             *((2 * np.arange(n) + 1) / n - 1 for n in segments.grid.shape), indexing="ij"
         )
-        self._shapes = zernikes(modes, segments.from_grid(x), segments.from_grid(y))
+        turn = bench.calibrated.value("orientation", "turn", np.eye(2))  # to the camera's axes
+        self._shapes = zernikes(
+            modes, *(turn @ np.array([segments.from_grid(x), segments.from_grid(y)]))
+        )
         self.makes = np.ones(len(modes), bool)
 
     def allows(self, shape: HostArray) -> bool:
@@ -78,13 +84,18 @@ class SLMCorrector:
         return {"mask": self._segments.to_grid(shape @ self._shapes)}
 
 
-def control_of(mirror: Mirror) -> Mapping[Mode, HostArray]:
+def control_of(bench: Bench) -> Mapping[Mode, HostArray]:
+    """The command for a metre rms in each mode: as calibrated, or by the setup or the maker."""
+    mirror, calibrated = bench.require("mirror", Mirror), bench.calibrated
+    if (modes := calibrated.value("mirror", "modes")) is not None:
+        commands = np.array(calibrated.value("mirror", "control"))
+        return {(n, m): command for (n, m), command in zip(modes, commands, strict=True)}
     settings = mirror.settings
     if settings.control_matrix is None:
         if (control := mirror.factory_control()) is None:
             raise InputError(
                 "Nothing says how this mirror makes a mode. "
-                "Name its matrix in mirror.control_matrix."
+                "Run `wfcontrol calibrate mirror`, or name its matrix in mirror.control_matrix."
             )
         return control
     matrix, order, first = (

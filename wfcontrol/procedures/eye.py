@@ -14,13 +14,19 @@ from ..diversity.frames import noise_of, without_spikes
 from ..diversity.known import Diversity
 from ..diversity.solver import Solver
 from ..errors import InputError, SignalError
-from ..optics.pupil import Pupil
+from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import DEFOCUS
 from .correctors import Corrector
 from .recording import Count
 from .sources import refuse_mosaic
 
-_DEFOCUS = np.array([0, -1.5, 1.5])  # radians rms, in the three frames of a measurement
+DEFOCUS_STEPS = np.array([0, -1.5, 1.5])  # radians rms, in the three frames of a measurement
+
+
+def planes_for(optics: Optics) -> HostArray:
+    """The positions of the stage that make those steps."""
+    pupil = Pupil(64)
+    return np.asarray(DEFOCUS_STEPS / (optics.wavenumber * pupil.spread(optics.defocus(pupil.rho))))
 
 
 @dataclass(frozen=True)
@@ -52,9 +58,8 @@ class Eye:
         refuse_mosaic(self._camera.settings.bayer)
         self._sharpness = Sharpness(self._camera.shape, solver.optics.pitch, solver.backend, broad)
         self._exposure, self.frames = self._camera.usual_exposure, 0
-        optics, pupil = solver.optics, Pupil(64)
-        self._z = _DEFOCUS / (optics.wavenumber * pupil.spread(optics.defocus(pupil.rho)))
-        self._shapes = np.outer(_DEFOCUS, [mode == DEFOCUS for mode in solver.modes])
+        self._z = planes_for(solver.optics)
+        self._shapes = np.outer(DEFOCUS_STEPS, [mode == DEFOCUS for mode in solver.modes])
         if isinstance(defocuser, Stage):
             self._home = position_of(bench, defocuser)
             for z in self._z:
@@ -112,7 +117,7 @@ class Eye:
             for index in (1, 2, 0):
                 defocuser.apply(shape + self._shapes[index])
                 frames += [self.look().frame] if index else []
-            diversity = Diversity(np.zeros(3), {DEFOCUS: _DEFOCUS / optics.wavenumber})
+            diversity = Diversity(np.zeros(3), {DEFOCUS: DEFOCUS_STEPS / optics.wavenumber})
         try:
             return self._solver.solve(np.stack(frames), diversity)
         except InputError as error:  # here the frames come from the bench, not from the user

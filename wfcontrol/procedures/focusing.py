@@ -57,7 +57,10 @@ def plan_focus(
     grid = None if segments is None else Extent(*pair(segments, least=1))
     modulator = Modulator(bench, saved.grid if saved else grid)
     if saved and (window or track or parameters or budget or grid not in (None, saved.grid)):
-        raise InputError("A saved matrix needs no search. Give only the targets with it.")
+        raise InputError(
+            f"A saved matrix needs no search, and has {saved.grid} segments. Give only the targets."
+        )
+    modulator.check_fringes()
     several = method in METHODS and METHODS[method].suits(modulator.modulation, 2)
     how = "all" if saved or window else "some" if several else "sum"
     aim = take_aim(choose_sensor(bench, sensor), targets, radius, area, image, how)

@@ -28,7 +28,7 @@ def rows_for(spots: Spots, window: HostArray) -> tuple[HostArray, HostArray]:
     if inside.min() < 0 or (inside >= shape).any():
         (top, left), (bottom, right) = window[0, 0], window[-1, -1]
         raise InputError(
-            f"The matrix covers only {left},{top} to {right},{bottom}. Keep the target within that."
+            f"The matrix covers only {left},{top} to {right},{bottom}. Give a target within that."
         )
     weights = np.ones(len(inside)) if spots.weights is None else spots.weights.sum(axis=0)
     return np.asarray(np.ravel_multi_index(tuple(inside.T), shape)), 1 / weights
@@ -54,7 +54,10 @@ def load_matrix(folder: str | Path, bench: Bench) -> SavedMatrix:
         raise InputError(
             f"The run in {folder} holds no matrix. Measure one with --method hadamard --window WxH."
         )
+    bench.calibrated.use("slm")
     then, now = run.header["setup"], bench.setup.as_used()
+    if (display := "slm" if "slm" in then else "dmd") not in now:
+        raise InputError(f"The matrix was measured with a {display}. Use the setup that it had.")
     for table, keys in _CONDITIONS.items():
         for key in keys:
             if (was := then.get(table, {}).get(key)) != now.get(table, {}).get(key):

@@ -37,6 +37,23 @@ def record(
     return run
 
 
+def record_on(
+    bench: Bench,
+    out: str | Path | None,
+    procedure: str,
+    options: dict[str, Any],
+    work: Callable[[Recorder], None],
+) -> Run:
+    """With the bench's seed and setup, and the calibrations in use."""
+
+    def noted(recorder: Recorder) -> None:
+        recorder.summary["calibrations"] = used
+        work(recorder)
+
+    used, setup = bench.calibrated.record(), bench.setup.as_used()
+    return record(out, procedure, bench.seed, options | {"calibrations": used}, setup, noted)
+
+
 def truth(bench: Bench, ask: Callable[[Twin], dict[str, Any]]) -> dict[str, Any]:
     """For the summary alone, once the verdict stands."""
     twin = bench.find("medium", Twin)

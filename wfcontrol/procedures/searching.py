@@ -23,7 +23,7 @@ from ..shaping.foci import spread_of
 from ..shaping.matrix import MatrixMeasurement
 from ..shaping.tracking import Tracker
 from .aiming import Aim
-from .recording import record, truth
+from .recording import record_on, truth
 from .speckle import Speckle, enhancement_limit
 
 _CHECKPOINTS = 20
@@ -62,7 +62,7 @@ class FocusJob:
 
     def record(self, out: str | Path | None, progress: Callable[[Progress], None]) -> Run:
         bench, self._progress = self._bench, progress
-        return record(out, "focus", bench.seed, self.options, bench.setup.as_used(), self._work)
+        return record_on(bench, out, "focus", self.options, self._work)
 
     def _work(self, recorder: Recorder) -> None:
         self._recorder, shaper = recorder, self._shaper
@@ -118,6 +118,8 @@ class FocusJob:
                 "spread": float(spread_of(foci)),
             }
         doubt = speckle.doubt(final, between, self._limit)
+        if doubt and self.options["matrix"]:
+            doubt = "No focus formed: the medium has changed since the matrix. Measure a new one."
         return verdict | {"trusted": not doubt} | ({"reason": doubt} if doubt else {})
 
     @property

@@ -1,6 +1,6 @@
 """Put a saved mask on the SLM or the DMD, or a saved shape on the mirror."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,16 @@ def show(bench: Bench, mask: ArrayLike) -> None:
     modulator.show(modulator.segments.from_grid(phases.astype(float)))
 
 
+def refuse_another_pupil(bench: Bench, calibrations: Mapping[str, object]) -> None:
+    """`calibrations` are those of the run whose mask is to be shown."""
+    bench.calibrated.use("slm")
+    if (now := bench.calibrated.record().get("beam")) and now != calibrations.get("beam"):
+        raise InputError(
+            "The beam has been calibrated since this run, and its mask would lie elsewhere. "
+            "Focus again, or add --set bench.calibrations=none."
+        )
+
+
 def mask_from_matrix(bench: Bench, run: Path, targets: Sequence[Point]) -> HostArray:
     saved = load_matrix(run, bench)
     mask = saved.mask_for(Spots(np.array(targets)[:, ::-1]))
@@ -36,5 +46,6 @@ def mask_from_matrix(bench: Bench, run: Path, targets: Sequence[Point]) -> HostA
 def hold_shape(bench: Bench, command: ArrayLike) -> None:
     """Give the mirror a saved command, to keep after the bench closes."""
     mirror = bench.require("mirror", Mirror)
+    bench.calibrated.use("mirror")
     bench.command(mirror, mirror.apply, command)
     mirror.hold()

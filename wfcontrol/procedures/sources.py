@@ -122,6 +122,8 @@ def _stack_run(folder: Path) -> Source:
     chosen = near[evenly(len(near), MOST_FRAMES)]
     frames = np.stack(list(run.planes("frames", chosen))).astype(np.float32)
     valid = frames < SATURATED * run.result["full_scale"]
+    x, y = run.result.get("hot_pixels", np.zeros((0, 2), int)).T
+    valid[:, y, x] = False
     setup = run.header["setup"]
     optics = setup["optics"] | {"pixel": setup["camera"]["pixel"]}
     optics |= {k: parse_quantity("length", optics[k]) for k in ("wavelength", "pixel") if optics[k]}

@@ -14,7 +14,7 @@ from ..errors import DeviceError, InputError, whole_number
 from ..images import write_ome_tiff
 from ..runs import Run
 from ..runs.recorder import Recorder
-from .recording import Count, record, truth
+from .recording import Count, record_on, truth
 
 TIFF = "stack.ome.tif"
 
@@ -39,6 +39,7 @@ def stack(
     shutter; without one, `prompt` must ask the operator to block the light, and wait.
     """
     camera, stage = bench.require("camera", Camera), bench.require("stage", Stage)
+    bench.calibrated.use("camera", "stage")
     planes, average = (
         whole_number("The number of planes", planes, 2),
         whole_number("The number of frames to average", average, 1),
@@ -70,6 +71,8 @@ def stack(
 
     def work(recorder: Recorder) -> None:
         recorder.keep(origin=wanted.mean() if absolute else home, full_scale=camera.full_scale)
+        if len(hot := bench.calibrated.hot_pixels(camera)):
+            recorder.images["hot_pixels"] = hot
         if dark:
             recorder.images["dark"] = _dark_picture(bench, camera, dark, prompt).mean
         illuminate(bench)
@@ -103,7 +106,7 @@ def stack(
             "trusted": True,
         } | truth(bench, lambda twin: twin.wavefront_truth())
 
-    run = record(out, "stack", bench.seed, options, bench.setup.as_used(), work)
+    run = record_on(bench, out, "stack", options, work)
     dtype = next(run.planes("frames")).dtype
     write_ome_tiff(
         run.folder / TIFF,

@@ -4,12 +4,13 @@ from pathlib import Path
 
 from ..runs import Run
 from ..runs.run import REPORT
-from . import checking, comparing, correcting, focusing, retrieving, stacking
+from . import calibrating, checking, comparing, correcting, focusing, retrieving, stacking
 from .page import page
 
 __all__ = ["write_report"]
 
 _KINDS = {
+    "calibrate": calibrating,
     "check": checking,
     "compare": comparing,
     "focus": focusing,

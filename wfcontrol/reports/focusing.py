@@ -34,14 +34,17 @@ def headline(run: Run) -> str:
     summary, foci = run.summary, len(run.summary.get("enhancements", ()))
     text = "Enhancement {enhancement:.1f} +/- {enhancement_sigma:.1f}".format(**summary)
     text += f" on {foci} spots, with a spread of {summary['spread']:.1%}," if foci else ""
-    text += f" after {summary['measurements']} readings; the limit for "
-    text += f"{foci} separate speckle grains" if foci else "one speckle grain"
-    text += f" is about {summary['limit']:.0f}."
+    text += f" after {summary['measurements']} readings"
+    points = "target_pixels" not in run.result  # nothing tells how many grains an area has
+    if points:
+        grains = f"{foci} separate speckle grains" if foci else "one speckle grain"
+        text += f"; the limit for {grains} is about {summary['limit']:.0f}"
+    text += "."
     if "held_enhancement" in summary:
         text += f" While tracking it held {summary['held_enhancement']:.1f} on average."
     if summary.get("window"):
         text += f" The matrix of {summary['window']} pixels is saved."
-    if summary["enhancement"] < summary["limit"] / 3 and "target_pixels" not in run.result:
+    if summary["enhancement"] < summary["limit"] / 3 and points:
         text += (
             " To come nearer, check the budget, the settling, the grey table, the light level, "
             "and that light from the whole pupil reaches the target."
@@ -60,7 +63,8 @@ def _pictures(run: Run) -> str:
     for name, axes in figure.subplot_mosaic(rows).items():  # type: ignore[arg-type]
         if name == "curve":
             curve = run.series["curve_measurements"], run.series["curve_enhancement"]
-            draw_growth(axes, {"best mask, measured": curve}, run.result["limit"].item())
+            limit = None if "target_pixels" in run.result else run.result["limit"].item()
+            draw_growth(axes, {"best mask, measured": curve}, limit)
         elif name == "mask":
             _draw_mask(axes, run)
         else:

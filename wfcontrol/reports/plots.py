@@ -37,13 +37,14 @@ def draw_wavefront(
 
 
 def draw_growth(
-    axes: Axes, curves: Mapping[str, tuple[HostArray, HostArray]], limit: float
+    axes: Axes, curves: Mapping[str, tuple[HostArray, HostArray]], limit: float | None
 ) -> None:
     """Enhancement against readings."""
     for label, (readings, enhancement) in curves.items():
         style = "o-" if len(readings) < 50 else "-"
         axes.plot([0, *readings], [1, *enhancement], style, markersize=4, label=label)
-    axes.axhline(limit, color="grey", linestyle="--", label="limit, on average")
+    if limit:
+        axes.axhline(limit, color="grey", linestyle="--", label="limit, on average")
     axes.set(xlabel="readings", ylabel="enhancement", xlim=(0, None), ylim=(0, None))
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)

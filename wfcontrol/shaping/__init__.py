@@ -12,7 +12,7 @@ from ..settings import Table, validate
 from .adaptive import Adaptive, BinaryAdaptive
 from .evolving import Guidance, Population
 from .foraging import Annealing, Colony, Cooling, Flight, Perturbation, Swarm, Trail
-from .genetic import NSGA2, Genetic, Mutation
+from .genetic import NSGA2, EvenMutation, Evenness, Genetic, Mutation
 from .shaper import Brief, Shaper
 from .stepping import DualReference, Sequential
 from .tracking import Tracker
@@ -49,7 +49,7 @@ METHODS = {
     **_both_forms("pso", _Method(Swarm, parameters=Flight)),
     **_both_forms("aco", _Method(Colony, parameters=Trail)),
     **_both_forms("sa", _Method(Annealing, parameters=Perturbation), Cooling),
-    **_both_forms("nsga2", _Method(NSGA2, several_targets=True, parameters=Mutation), Population),
+    **_both_forms("nsga2", _Method(NSGA2, several_targets=True, parameters=EvenMutation), Evenness),
 }
 
 
@@ -87,8 +87,13 @@ def make_shaper(
             f"A budget of {total} is less than one generation of {method}. "
             f"Give at least {least} readings, or use adaptive."
         )
+    if track and total <= usual:
+        raise InputError(
+            f"The search takes {usual} readings, and a budget of {total} leaves none for tracking. "
+            "Give more, or none to track until stopped."
+        )
     seed, backend = whole_number("The seed", seed, 0), choose_backend(device)
-    search = min(total, usual) if track else total
+    search = usual if track else total
     shaper = kind(Brief(segments, search, seed, backend, targets, binary, settings))
     return Tracker(shaper, total) if track else shaper
 

@@ -1,5 +1,7 @@
 """The genetic algorithm, and NSGA-II (Deb et al., 2002) for foci that are bright and even."""
 
+from typing import cast
+
 import numpy as np
 
 from ..arrays import HostArray
@@ -12,6 +14,14 @@ class Mutation(Population):
     mutation_start: Share = 0.1
     mutation_end: Share = 0.0025
     mutation_decay: Positive = 250
+
+
+class Evenness(Population):
+    even_enough: Share = 0.02
+
+
+class EvenMutation(Mutation, Evenness):
+    pass
 
 
 class Genetic(Evolving):
@@ -35,9 +45,13 @@ class Genetic(Evolving):
 
 class NSGA2(Genetic):
     def _ranking(self, readings: HostArray) -> HostArray:
-        costs = np.column_stack([-readings.mean(axis=1), spread_of(readings)])
+        """The survivors by front and crowding; and those by brightness less spread."""
+        sizes = cast(Evenness, self._sizes)
+        spreads = np.maximum(spread_of(readings), sizes.even_enough)
+        costs = np.column_stack([-readings.mean(axis=1), spreads])
         fronts = pareto_fronts(costs)
-        return np.lexsort((costs[:, 0], -_crowding(costs, fronts), fronts))
+        kept = np.lexsort((costs[:, 0], -_crowding(costs, fronts), fronts))[: sizes.population]
+        return np.asarray(kept[np.argsort(costs[kept, 0] * (1 - spreads[kept]), kind="stable")])
 
     def _champion(self) -> int:
         return int(np.argmax(self._readings.mean(axis=1) - self._readings.std(axis=1)))

@@ -1,0 +1,1 @@
+"""The mathematics of calibration: from frames to the properties of devices."""

@@ -1,0 +1,186 @@
+"""Calibrate a bench with its own camera: step by step, each verified before it is stored."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Backend, choose_backend
+from ...bench import Bench
+from ...bench.calibrated import KINDS
+from ...bench.calibrations import Calibration, write_json
+from ...bench.capture import illuminate
+from ...errors import InputError, SignalError, unknown
+from ...runs import Run
+from ...runs.recorder import Recorder
+from ..recording import record_on
+from .camera import calibrate_camera
+from .mapping import calibrate_orientation, calibrate_stage
+from .mirror import calibrate_mirror
+from .session import Outcome, Session
+from .slm import calibrate_beam, calibrate_grey_curve
+from .timing import calibrate_stale_frames, calibrate_timing, first_mover
+from .wavefronts import can_gauge
+
+_STEPS: dict[str, Callable[[Session], Outcome]] = {
+    "camera": calibrate_camera,
+    "stale-frames": calibrate_stale_frames,
+    **{f"{role}-timing": partial(calibrate_timing, role=role) for role in ("slm", "dmd", "mirror")},
+    "stage": calibrate_stage,
+    "grey-curve": calibrate_grey_curve,
+    "beam": calibrate_beam,
+    "orientation": calibrate_orientation,
+    "mirror": calibrate_mirror,
+}
+_NEEDS = {
+    "timing": "an slm, a dmd or a mirror",
+    "slm": "an slm",
+    "mapping": "optics.na and an slm; or optics.na, optics.wavelength, camera.pixel and a stage",
+    "mirror": "a mirror, optics.wavelength, optics.na, camera.pixel, and a stage or an slm",
+}
+_UNFINISHED = "unfinished.json"
+_SHELF_LIFE = timedelta(days=1)  # of the steps of an interrupted run
+
+
+def calibrate(
+    bench: Bench,
+    what: str = "all",
+    *,
+    prompt: Callable[[str], object] | None = None,
+    device: str | Backend = "auto",
+    out: str | Path | None = None,
+    progress: Callable[[str, int, int], None] = lambda step, done, total: None,
+) -> Run:
+    """`what` is camera, timing, slm, mapping, mirror or all. An interrupted one goes on.
+
+    Without a shutter, `prompt` must ask the operator to block the light, and wait. With neither,
+    the shortest exposure stands for darkness.
+    """
+    if what not in (whats := ["all", "camera", *_NEEDS]):
+        raise unknown("calibration", what, whats)
+    session, calibrated = Session(bench, choose_backend(device), prompt), bench.calibrated
+    asked = [n for n in _STEPS if what in ("all", KINDS[n].what) and _applies(session, n)]
+    if not asked:
+        raise InputError(
+            f"To calibrate the {what}, the setup needs {_NEEDS[what]}. Add what it lacks."
+        )
+    if (folder := calibrated.shelf.folder) is None:
+        raise InputError(
+            "There is nowhere to keep calibrations. Name a folder in bench.calibrations."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make {folder}: {error.strerror}. Set bench.calibrations."
+        ) from error
+    calibrated.use(*bench.devices, strict=False)
+    names = _with_groundwork(session, asked)
+    task = {"what": what, "conditions": [calibrated.conditions(name) for name in asked]}
+    finished = _finished_before(folder / _UNFINISHED, task)
+
+    def work(recorder: Recorder) -> None:
+        steps: dict[str, Any] = {}
+        recorder.summary |= {"what": what, "steps": steps, "folder": str(folder)}
+        illuminate(bench)
+        for done, name in enumerate(names):
+            progress(name, done, len(names))
+            step = finished.get(name) or _take(session, name, recorder.folder)
+            steps[name] = {key: value for key, value in step.items() if key != "curves"}
+            recorder.keep(**{f"{name}_{n}": curve for n, curve in enumerate(step["curves"])})
+            if step["verdict"] == "failed":
+                raise SignalError(
+                    f"The step {name} failed, and nothing was replaced. {step['reason']}"
+                )
+            finished[name] = step | {"resumed": True}
+            write_json(
+                folder / _UNFINISHED, task | {"steps": finished, "date": str(datetime.now())}
+            )
+        (folder / _UNFINISHED).unlink()
+        session.rest()
+        if "mirror" in names and (flat := calibrated.value("mirror", "flat")):
+            recorder.keep(command=flat)
+        truths = {key: value for step in steps.values() for key, value in step.pop("truth").items()}
+        recorder.summary |= {"trusted": True, "calibrations": calibrated.record()}
+        recorder.summary |= {"truth": truths} if truths else {}
+
+    return record_on(bench, out, "calibrate", {"what": what, "steps": names}, work)
+
+
+def _applies(session: Session, name: str) -> bool:
+    bench = session.bench
+    return bench.devices.keys() >= set(KINDS[name].roles) and {
+        "stale-frames": first_mover(session) is not None,
+        "orientation": bench.setup.optics.na is not None,
+        "stage": can_gauge(bench, "stage"),
+        "mirror": can_gauge(bench, "stage", "slm"),
+    }.get(name, True)
+
+
+def _with_groundwork(session: Session, names: list[str]) -> list[str]:
+    """Preceded by the steps that these rest on, unless those are stored already."""
+    bench, last = session.bench, list(_STEPS).index(names[-1])
+    roles = {"camera"} | {KINDS[name].roles[0] for name in names}
+    if {"grey-curve", "mirror"} & set(names):  # these measure wavefronts
+        roles.add("stage" if "stage" in bench.devices else "slm")
+    return [
+        name
+        for name in list(_STEPS)[: last + 1]
+        if name in names
+        or (
+            KINDS[name].roles[0] in roles
+            and name not in bench.calibrated.in_use
+            and _applies(session, name)
+        )
+    ]
+
+
+def _take(session: Session, name: str, run: Path) -> dict[str, Any]:
+    bench, calibrated = session.bench, session.bench.calibrated
+    session.rest()
+    try:
+        outcome = _STEPS[name](session)
+    except SignalError as error:
+        return {"verdict": "failed", "reason": str(error), "curves": []}
+    finally:
+        calibrated.use(*bench.devices, strict=False)
+    plot, checked = outcome.plot, outcome.measure.format(outcome.error)
+    step = outcome.facts | {
+        "finding": outcome.finding,
+        "check": checked,
+        "before": outcome.measure.format(outcome.old_error)
+        if np.isfinite(outcome.old_error)
+        else None,
+        "plot": {
+            "across": plot.across,
+            "up": plot.up,
+            "labels": list(plot.curves),
+            "dots": plot.dots,
+        },
+        "curves": [np.array(curve, float) for curve in plot.curves.values()],
+    }
+    if not outcome.error <= outcome.tolerance:
+        reason = f"A fresh measurement did not confirm it ({checked}). {outcome.doubt}"
+        return step | {"verdict": "failed", "reason": reason}
+    if better := outcome.error < outcome.old_error:
+        calibrated.shelf.add(
+            Calibration(name, calibrated.conditions(name), outcome.values, str(run))
+        )
+        calibrated.use(*bench.devices, strict=False)
+    truths = (each.calibration_truth(name, outcome.values) for each in bench.devices.values())
+    truth = {key: value for each in truths for key, value in each.items()}
+    return step | {"verdict": "stored" if better else "kept", "truth": truth}
+
+
+def _finished_before(path: Path, task: dict[str, Any]) -> dict[str, Any]:
+    with suppress(OSError, ValueError, KeyError, TypeError):  # then all steps are taken again
+        note = json.loads(path.read_text("utf-8"))
+        recent = datetime.now() - datetime.fromisoformat(note["date"]) < _SHELF_LIFE
+        if recent and all(note[key] == value for key, value in task.items()):
+            return dict(note["steps"])
+    return {}

@@ -1,0 +1,90 @@
+"""The camera as a wavefront sensor, for many states of a device at once."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...arrays import HostArray
+from ...bench import Bench
+from ...bench.capture import approach, position_of
+from ...devices import Camera, Stage
+from ...diversity.answer import Answer
+from ...diversity.known import Diversity
+from ...diversity.solver import USUAL_MODES, Solver, reason
+from ...errors import InputError, SignalError
+from ...optics.zernike import DEFOCUS
+from ..correctors import SLMCorrector
+from ..eye import DEFOCUS_STEPS, planes_for
+from .session import Session
+
+
+def can_gauge(bench: Bench, *defocusers: str) -> bool:
+    optics, camera = bench.setup.optics, bench.require("camera", Camera)
+    known = optics.wavelength and optics.na and camera.settings.pixel and not camera.settings.bayer
+    return bool(known and bench.devices.keys() & defocusers)
+
+
+class Gauge:
+    """Every state is seen in one plane before the next, so the stage moves only a few times."""
+
+    def __init__(
+        self, session: Session, take_up: Callable[[HostArray], None], last_mode: int = USUAL_MODES
+    ) -> None:
+        self._session, self._take_up, bench = session, take_up, session.bench
+        table = bench.setup.optics
+        optics = table.with_pixel(session.camera.settings.pixel)
+        self.solver = Solver(optics, table.object, last_mode, session.backend, bench.seed)
+        self.modes = list(self.solver.modes)
+        self._stage, self.planes = bench.find("stage", Stage), planes_for(optics)
+        if self._stage:
+            self.home = position_of(bench, self._stage)
+            for z in self.planes:
+                self._stage.check(self.home + z)
+            self.diversity = Diversity(self.planes)
+        else:
+            self._slm = SLMCorrector(bench, [DEFOCUS], optics.wavenumber)
+            self.diversity = Diversity(np.zeros(3), {DEFOCUS: DEFOCUS_STEPS / optics.wavenumber})
+
+    def photograph(self, states: Sequence[HostArray]) -> HostArray:
+        """(states, planes, y, x), at one exposure."""
+        session = self._session
+        frames = np.empty((len(states), 3, *session.camera.shape), np.float32)
+        self._defocus(0)
+        self._take_up(states[0])
+        session.expose_for_the_scene()
+        for plane in (1, 0, 2):
+            self._defocus(plane)
+            for index, state in enumerate(states):
+                self._take_up(state)
+                frames[index, plane] = session.look()
+        self._defocus(0)
+        return frames
+
+    def measure(self, states: Sequence[HostArray]) -> HostArray:
+        """Each state's `modes`, in radians rms. All must lie near the first."""
+        return self.solve(self.photograph(states))
+
+    def solve(self, stacks: HostArray) -> HostArray:
+        first = self.trusted(stacks[0]).coefficients
+        # The quick fit has a small bias, which drops out of its differences.
+        quick = np.array([self.solver.follow(each, self.diversity, first) for each in stacks])
+        return np.asarray(first + quick - quick[0])
+
+    def trusted(self, frames: HostArray) -> Answer:
+        try:
+            answer = self.solver.solve(frames, self.diversity)
+        except InputError as error:  # here the frames come from the bench, not from the user
+            raise SignalError(str(error)) from error
+        # A mirror's fine detail lies beyond the modes, and leaves a residual that is no fault.
+        excused = answer.fault == "misfit" and answer.residual < 0.25 and answer.agreeing > 3
+        if not excused and (doubt := reason(answer)):
+            raise SignalError(f"The wavefront cannot be measured. {doubt}")
+        return answer
+
+    def _defocus(self, plane: int) -> None:
+        if self._stage:
+            approach(
+                self._session.bench, self._stage, self.home + self.planes[plane], self.planes[2]
+            )
+        else:
+            self._slm.apply(DEFOCUS_STEPS[[plane]])
