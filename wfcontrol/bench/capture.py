@@ -1,6 +1,7 @@
 """Whole frames from a bench that stands still, and the moves between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from .bench import Bench
 from .loop import Loop
 
 SATURATED = 0.98  # of a sensor's full scale
-_LONGEST_RUN_UP = 1e-4  # metres: more than most backlash, and little beyond a scan
+LONGEST_RUN_UP = 1e-4  # metres: more than most backlash, and little beyond a scan
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,7 @@ def take_picture(bench: Bench, camera: Camera, exposure: float, frames: int = 1)
     """Its memory does not grow with the number of frames."""
 
     def job() -> Picture:
-        bench.call(camera, camera.set_exposure, exposure)
-        now = bench.clock.now()
-        stream = filter(
-            None, Loop(bench, camera, overlap=False).frames(range(frames), lambda _: now)
-        )
+        stream = _stream(bench, camera, exposure, frames, bench.clock.now)
         first = next(stream)
         if frames == 1:
             return Picture(first.data, None, first.exposure)
@@ -56,15 +53,16 @@ def take_frames(
     begin: Callable[[], float] | None = None,
 ) -> list[Frame]:
     """`begin` may send a command first, and returns when the first exposure may start."""
+    when = begin or bench.clock.now
+    return bench.worker.run(lambda: list(_stream(bench, camera, exposure, count, when)))
 
-    def job() -> list[Frame]:
-        bench.call(camera, camera.set_exposure, exposure)
-        start = (begin or bench.clock.now)()
-        return list(
-            filter(None, Loop(bench, camera, overlap=False).frames(range(count), lambda _: start))
-        )
 
-    return bench.worker.run(job)
+def _stream(
+    bench: Bench, camera: Camera, exposure: float, count: int, begin: Callable[[], float]
+) -> Iterator[Frame]:
+    bench.call(camera, camera.set_exposure, exposure)
+    start = begin()
+    return filter(None, Loop(bench, camera, overlap=False).frames(range(count), lambda _: start))
 
 
 def position_of(bench: Bench, stage: Stage) -> float:
@@ -80,13 +78,26 @@ def illuminate(bench: Bench, on: bool = True) -> None:
         bench.command(shutter, shutter.set_open, on)
 
 
+@contextmanager
+def in_the_dark(bench: Bench, prompt: Callable[[str], object] | None) -> Iterator[None]:
+    """By the shutter or, without one, by the operator's hand."""
+    by_hand = None if "shutter" in bench.devices else prompt
+    illuminate(bench, False)
+    if by_hand:
+        by_hand("Block the light, and press Enter.")
+    yield
+    illuminate(bench)
+    if by_hand:
+        by_hand("Unblock the light, and press Enter.")
+
+
 def approach(bench: Bench, stage: Stage, position: float, run_up: float) -> float:
     """Arrive moving up, so that backlash is the same each time. Returns the position read back.
 
     `run_up` serves where the setup gives no `approach`. The stage's limits may shorten it.
     """
     run_up = (
-        min(run_up, _LONGEST_RUN_UP) if stage.settings.approach is None else stage.settings.approach
+        min(run_up, LONGEST_RUN_UP) if stage.settings.approach is None else stage.settings.approach
     )
 
     def job() -> float:

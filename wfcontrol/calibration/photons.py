@@ -10,7 +10,6 @@ _HOT = 8  # spreads above the other pixels
 
 
 class Darkness(NamedTuple):
-    mean: HostArray
     offset: float
     read_noise: float
     hot: HostArray
@@ -25,7 +24,7 @@ def darkness(shortest: HostArray, usual: HostArray) -> Darkness:
     hot = excess > _HOT * spread
     cool = shortest[:, ~hot]
     noise = float(np.sqrt(cool.var(axis=0, ddof=1).mean()))
-    return Darkness(shortest.mean(axis=0), float(cool.mean()), noise, hot)
+    return Darkness(float(cool.mean()), noise, hot)
 
 
 def transfer_curve(lit: HostArray, dark: Darkness, ceiling: float) -> tuple[HostArray, HostArray]:

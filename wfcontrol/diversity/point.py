@@ -1,11 +1,11 @@
 """A point source's frames as a problem to solve: a rough fit of amplitudes, on a few of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Backend, HostArray
+from ..arrays import Array, Backend, HostArray
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import TILTS, Mode, zernikes
 from ..optimize.bfgs import descend
@@ -33,6 +33,7 @@ class PointProblem:
         modes: Sequence[Mode],
         backend: Backend,
         pupil_samples: int | None = None,
+        fewest: int = 24,
     ) -> None:
         spot = find_spot(frames, valid, optics.pitch, may_bin=not pupil_samples)
         optics = replace(optics, pixel=optics.pixel * spot.binning)
@@ -42,16 +43,16 @@ class PointProblem:
         tolerated = min(0.2, 0.05 * (len(frames) - 1))
         self.rules = Rules(60, 60, kick=2.0, tie=0.01, clean=0.03, tolerated=tolerated)
         self._few = few = _most_diverse(diversity, optics, spot)
-        spot = spot.part(few, trim=True)
+        self._rough = spot = spot.part(few, trim=True)
         floor, shape = spot.floor(), spot.light.shape[1:]
-        pupil = pupil_for(max(shape) * optics.pitch, fewest=24)
+        pupil = pupil_for(max(shape) * optics.pitch, fewest)
         known = diversity[few].phases(optics, pupil)
         self._imager = imager = Imager(backend, pupil, [*modes, *TILTS], known)
         self._down, self._across = (
             imager.upload(PixelAxis(imager, side, optics.pitch).matrix(BOX)) for side in shape
         )
         self._floor, self._valid = floor, imager.upload(spot.valid)
-        self._amplitudes = imager.upload(np.sqrt(np.maximum(spot.light + floor, floor / 10)))
+        self._amplitudes = self._roots(spot.light)
         # A unit of background changes the amplitudes about as much as a unit of the others.
         self._rate = (self._floor * spot.light[0].size) ** -0.5
 
@@ -75,20 +76,27 @@ class PointProblem:
             )
         return starts, costs
 
-    def refine(self, start: HostArray) -> HostArray:
+    def _refine(self, start: HostArray) -> HostArray:
         frames = len(self._few)
         inverse = np.diag(2 * np.append(np.ones(len(self.modes)) / frames, np.ones(4 * frames)))
-        return np.asarray(
-            descend(
-                self._cost,
-                start[None],
-                inverse,
-                steps=100,
-                relative=1e-5,
-                absolute=1e-8,
-                stride=1.5,
-            )[0][0]
+        [point], _ = descend(
+            self._cost, start[None], inverse, steps=100, relative=1e-5, absolute=1e-8, stride=1.5
         )
+        return np.asarray(point)
+
+    def follow(self, near: HostArray, changes: HostArray) -> Iterator[HostArray]:
+        """The best point when each change is added to the raw frames, from modes `near` it.
+
+        What the model misses in these frames is taken to stay, and so drops out.
+        """
+        point = self._refine(np.append(near[0], self.guess[len(self.modes) :]))
+        own, offsets = self._amplitudes, np.pad(near - near[0], ((0, 0), (0, 4 * len(self._few))))
+        missed = own - self._model(point[None])[0][0]
+        for change, offset in zip(changes, offsets, strict=True):
+            light = self._rough.light + self._rough.cut(change[self._few])
+            self._amplitudes = self._roots(light) - missed
+            yield self._refine(point + offset)
+        self._amplitudes = own
 
     def polish(self, point: HostArray) -> Answer:
         count, few = len(self.modes), self._few
@@ -116,13 +124,22 @@ class PointProblem:
         spot, diversity = self._spot.part(used, trim=False), self._diversity[used]
         return replace(self._fit.final(spot, diversity, best.shared, everyone[used]), used=used)
 
-    def _cost(self, points: HostArray) -> tuple[HostArray, HostArray]:
+    def _roots(self, light: HostArray) -> Array:
+        return self._imager.upload(np.sqrt(np.maximum(light + self._floor, self._floor / 10)))
+
+    def _model(self, points: HostArray) -> tuple[Array, HostArray, Callable[[Array], Array]]:
+        """The amplitudes, the floor under them, and the way back to the pupil."""
         imager, xp = self._imager, self._imager.xp
         # The background acts through a logarithm, so that the root below stays real.
         backgrounds = points[:, len(self.modes) + 3 :: 4, None, None]
         floor = self._floor * np.exp((backgrounds * self._rate).clip(-5, 5))
         psfs, backward = imager.psfs(imager.pupils_of(points, own=4))
         model = xp.sqrt(xp.abs(self._down @ psfs @ self._across.T) + imager.upload(floor))
+        return model, floor, backward
+
+    def _cost(self, points: HostArray) -> tuple[HostArray, HostArray]:
+        imager, xp = self._imager, self._imager.xp
+        model, floor, backward = self._model(points)
         errors = (model - self._amplitudes) * self._valid
         by_image = errors / model
         by_optics = imager.by_unknowns(backward(self._down.T @ by_image @ self._across))

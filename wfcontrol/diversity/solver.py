@@ -90,10 +90,21 @@ class Solver:
             answer = replace(answer, fault="vague")
         return replace(answer, used=used[answer.used])
 
-    def follow(self, frames: HostArray, diversity: Diversity, near: HostArray) -> HostArray:
-        """Quickly, the coefficients of clean frames, which are known to lie `near` those."""
-        problem = self._problem(frames, ~saturated(frames), diversity, self.optics)
-        return problem.refine(np.append(near, problem.guess[len(near) :]))[: len(near)]
+    def changes(self, stacks: HostArray, diversity: Diversity, near: HostArray) -> HostArray:
+        """Quickly, each clean stack's coefficients less the first's. Each lies `near` its row."""
+        arguments, count = (self.optics, diversity, self.modes, self.backend), len(self.modes)
+        if self.object == "point":
+            # The coarse pupil of a search would pass its errors off as low modes.
+            first = PointProblem(stacks[0], ~saturated(stacks).any(axis=0), *arguments, fewest=48)
+            points = first.follow(near, stacks - stacks[0])
+        else:
+            scenes = (SceneProblem(frames, *arguments) for frames in stacks)
+            points = (
+                each.refine(np.append(start, each.guess[count:]))
+                for each, start in zip(scenes, near, strict=True)
+            )
+        found = np.array([point[:count] for point in points])
+        return np.asarray(found - found[0])
 
     def misfit(self, frames: HostArray, diversity: Diversity) -> float:
         """Of the best wavefront that a brief search finds."""

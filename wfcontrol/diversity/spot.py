@@ -41,6 +41,17 @@ class Spot:
         arrays |= {name: arrays[name][:, rows, columns] for name in ("light", "valid")}
         return Spot(**arrays, box=self.box, binning=self.binning)
 
+    def cut(self, frames: HostArray) -> HostArray:
+        """Other raw frames, cropped, binned and scaled as these were."""
+        crop = _bin(frames[:, self.box[0], self.box[1]], self.binning)
+        (top, left), (height, width) = (
+            np.subtract(crop.shape, self.light.shape)[1:] // 2,
+            self.light.shape[1:],
+        )
+        return np.asarray(
+            crop[:, top : top + height, left : left + width] / self.scale[:, None, None]
+        )
+
     def tilts(self, pitch: float) -> HostArray:
         """1 rad rms of tilt moves a spot by 1/pi of wavelength / NA."""
         return np.asarray(np.pi * pitch * self.centroids)

@@ -40,9 +40,6 @@ class Problem(Protocol):
     def descend(self, starts: HostArray) -> tuple[HostArray, HostArray]:
         """The points reached by a quick and rough fit, and their costs."""
 
-    def refine(self, start: HostArray) -> HostArray:
-        """The same fit, from a start that is known to be near, and to its very end."""
-
     def polish(self, point: HostArray) -> Answer: ...
 
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from ..arrays import Backend, HostArray, choose_backend
 from ..bench import Bench
-from ..bench.capture import SATURATED, Picture, approach, illuminate, position_of, take_picture
+from ..bench.capture import (
+    SATURATED,
+    approach,
+    illuminate,
+    in_the_dark,
+    position_of,
+    take_picture,
+)
 from ..bench.metrics import Sharpness
 from ..devices import Camera, Stage
 from ..errors import DeviceError, InputError, whole_number
@@ -74,7 +81,10 @@ def stack(
         if len(hot := bench.calibrated.hot_pixels(camera)):
             recorder.images["hot_pixels"] = hot
         if dark:
-            recorder.images["dark"] = _dark_picture(bench, camera, dark, prompt).mean
+            with in_the_dark(bench, prompt):
+                recorder.images["dark"] = take_picture(
+                    bench, camera, camera.usual_exposure, dark
+                ).mean
         illuminate(bench)
         positions, values, errors, clipped = np.zeros((4, planes))
         step, always_clipped = wanted[1] - wanted[0], np.ones(camera.shape, bool)
@@ -117,19 +127,6 @@ def stack(
         pixel,
     )
     return run
-
-
-def _dark_picture(
-    bench: Bench, camera: Camera, frames: int, prompt: Callable[[str], object] | None
-) -> Picture:
-    by_hand = None if "shutter" in bench.devices else prompt
-    illuminate(bench, False)
-    if by_hand:
-        by_hand("Block the light, and press Enter.")
-    picture = take_picture(bench, camera, camera.usual_exposure, frames)
-    if by_hand:
-        by_hand("Unblock the light, and press Enter.")
-    return picture
 
 
 def _peak(positions: HostArray, values: HostArray) -> float | None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...arrays import HostArray
+from ...bench.capture import in_the_dark
 from ...calibration.photons import Darkness, darkness, gain_of, transfer_curve
 from ...errors import SignalError
 from .session import FLUSH, Outcome, Plot, Session
@@ -70,7 +71,7 @@ def _dark_twice(session: Session) -> list[Darkness]:
     shortest = session.camera.exposure_range[0]
     usual = session.camera.usual_exposure if session.can_darken else shortest
     count = _count(session, _DARK)
-    with session.dark():
+    with in_the_dark(session.bench, session.prompt):
         return [
             darkness(*(session.frames(count, each, FLUSH) for each in (shortest, usual)))
             for _ in range(2)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ...arrays import HostArray
+from ...bench.capture import LONGEST_RUN_UP
 from ...bench.rendering import greys_for
 from ...bench.segments import Segments
 from ...calibration.fringes import shift_between
@@ -113,7 +114,7 @@ def calibrate_stage(session: Session) -> Outcome:
     )
     (pixels, misfits), depth = np.array(sorted(tried.items())).T, gauge.planes[2]
     uncovered = max(
-        0, again - (1e-4 if stage.settings.approach is None else stage.settings.approach)
+        0, again - (LONGEST_RUN_UP if stage.settings.approach is None else stage.settings.approach)
     )
     facts = {"pixel": float(pixel), "backlash": max(backlash, 0)}
     return Outcome(

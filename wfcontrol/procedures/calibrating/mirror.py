@@ -13,8 +13,9 @@ from ..correctors import control_of
 from .session import Outcome, Plot, Session
 from .wavefronts import Gauge
 
-_SEEN, _MADE, _CHECKED = 36, 22, 15  # the last Noll index that is measured, offered, and verified
-_MOST_PULL = 4  # times a push
+_SEEN, _MADE, _CHECKED = 66, 22, 15  # the last Noll index that is measured, offered, and verified
+_PULL = 0.4  # radians rms
+_MOST_PULL = 4  # times the usual command
 _CHANGE = 0.07  # of the picture, that the strongest poke aims at
 _TRIAL = 0.7  # radians rms
 _FAITHFUL = 0.15  # the error up to which a mode counts as made
@@ -55,30 +56,24 @@ class _Rig:
 
     def influence(self) -> tuple[HostArray, HostArray]:
         """(actuators, modes) for a command of 1; and the actuators that do nothing."""
-        pokes = self.pokes()
-        up, stacks = self._poke(pokes)
-        pushed, _ = self._differences(stacks)
-        # Those at the rim of the beam do little, and are pulled further.
-        noise, *changes = (change(stacks[0], each) for each in stacks[1:])
-        excess = np.maximum(np.subtract(changes, noise), 1e-12)
-        factors = np.clip(np.sqrt(np.percentile(excess, 75) / excess), 1, _MOST_PULL)
-        down, stacks = self._poke(-factors[:, None] * pokes)
-        pulled, noise = self._differences(stacks)
+        up, pushed, _ = self._poke(
+            self.pokes(), np.zeros((self.mirror.actuators, len(self.gauge.modes)))
+        )
+        # Now the pokes can be sized in radians. Those at the rim do little, and go further.
+        strengths = np.linalg.norm(rough := pushed * up / (up**2 + 1e-12), axis=1)
+        strengths = strengths.clip(np.percentile(strengths, 75) / _MOST_PULL)
+        down, pulled, noise = self._poke(np.diag(-_PULL / strengths), rough)
         influence = (up * pushed + down * pulled) / (up**2 + down**2 + 1e-12)
         influence[dead := dead_ones(np.linalg.norm(pulled, axis=1), noise)] = 0
         return influence, dead
 
-    def _poke(self, pokes: HostArray) -> tuple[HostArray, HostArray]:
-        """The sizes that are allowed; and frames of the base, twice, and of each poke."""
+    def _poke(self, pokes: HostArray, rough: HostArray) -> tuple[HostArray, HostArray, float]:
+        """The sizes that are allowed, what each does, and what measuring again does."""
         steps = np.array([self.allowed(poke) for poke in pokes])
-        return steps.diagonal()[:, None], self.gauge.photograph(
-            [self.base, self.base, *(self.base + steps)]
-        )
-
-    def _differences(self, stacks: HostArray) -> tuple[HostArray, float]:
-        """From the base, for each poke; and the size of one that is noise alone."""
-        first, second, *poked = self.gauge.solve(stacks)
-        return poked - (first + second) / 2, float(np.linalg.norm(first - second))
+        states = np.pad(steps, ((2, 0), (0, 0)))
+        first, second, *poked = self.gauge.measure(list(self.base + states), states @ rough)
+        noise = float(np.linalg.norm(first - second))
+        return steps.diagonal()[:, None], poked - (first + second) / 2, noise
 
     def _changes(self, steps: HostArray) -> HostArray:
         pictures = []

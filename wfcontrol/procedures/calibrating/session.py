@@ -1,7 +1,6 @@
 """What the steps of a calibration share: the bench, the operator, and a way to take frames."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Backend, HostArray
 from ...bench import Bench
-from ...bench.capture import SATURATED, illuminate, take_frames
+from ...bench.capture import SATURATED, take_frames
 from ...bench.rendering import Renderer
 from ...bench.segments import Segments
 from ...devices import SLM, Camera, Mirror
@@ -50,7 +49,7 @@ class Session:
     def __init__(
         self, bench: Bench, backend: Backend, prompt: Callable[[str], object] | None = None
     ) -> None:
-        self.bench, self.backend, self._prompt = bench, backend, prompt
+        self.bench, self.backend, self.prompt = bench, backend, prompt
         self.camera = bench.require("camera", Camera)
         if np.prod(self.camera.shape) > _MOST_PIXELS:
             raise InputError(
@@ -66,18 +65,7 @@ class Session:
 
     @property
     def can_darken(self) -> bool:
-        return "shutter" in self.bench.devices or self._prompt is not None
-
-    @contextmanager
-    def dark(self) -> Iterator[None]:
-        prompt = None if "shutter" in self.bench.devices else self._prompt
-        illuminate(self.bench, False)
-        if prompt:
-            prompt("Block the light, and press Enter.")
-        yield
-        illuminate(self.bench)
-        if prompt:
-            prompt("Unblock the light, and press Enter.")
+        return "shutter" in self.bench.devices or self.prompt is not None
 
     def frames(self, count: int, exposure: float | None = None, skip: int = 0) -> HostArray:
         """Raw, (count, y, x)."""

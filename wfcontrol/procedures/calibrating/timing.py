@@ -76,22 +76,23 @@ class Toggle:
         return _threshold(self.is_settled, 1.5 * high)
 
     def _go(self, state: int, delay: float) -> None:
-        bench, device = self._session.bench, self.device
+        bench = self._session.bench
+        bench.worker.run(lambda: bench.clock.wait_until(self._switch(state) + delay))
 
-        def job() -> None:
-            bench.call(device, self._send, self._states[state])
-            bench.clock.wait_until(bench.clock.now() + delay)
-
-        bench.worker.run(job)
+    def _switch(self, state: int) -> float:
+        bench = self._session.bench
+        bench.call(self.device, self._send, self._states[state])
+        return bench.clock.now()
 
     def _after(self, state: int, delay: float, count: int) -> HostArray:
-        session, bench, device = self._session, self._session.bench, self.device
-
-        def begin() -> float:
-            bench.call(device, self._send, self._states[state])
-            return bench.clock.now() + delay
-
-        frames = take_frames(bench, session.camera, session.exposure, count, begin)
+        session = self._session
+        frames = take_frames(
+            session.bench,
+            session.camera,
+            session.exposure,
+            count,
+            lambda: self._switch(state) + delay,
+        )
         return np.array([session.cleaned(frame.data.astype(float)) for frame in frames])
 
     def _progress(self, frame: HostArray, state: int) -> float:

@@ -1,6 +1,7 @@
 """The camera as a wavefront sensor, for many states of a device at once."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from ...diversity.answer import Answer
 from ...diversity.known import Diversity
 from ...diversity.solver import USUAL_MODES, Solver, reason
 from ...errors import InputError, SignalError
-from ...optics.zernike import DEFOCUS
+from ...optics.zernike import DEFOCUS, modes_in
 from ..correctors import SLMCorrector
 from ..eye import DEFOCUS_STEPS, planes_for
 from .session import Session
+
+_MOST_SEARCHED = 36  # further modes count only in the differences between states
 
 
 def can_gauge(bench: Bench, *defocusers: str) -> bool:
@@ -33,8 +36,10 @@ class Gauge:
         self._session, self._take_up, bench = session, take_up, session.bench
         table = bench.setup.optics
         optics = table.with_pixel(session.camera.settings.pixel)
-        self.solver = Solver(optics, table.object, last_mode, session.backend, bench.seed)
-        self.modes = list(self.solver.modes)
+        self.solver = Solver(
+            optics, table.object, min(last_mode, _MOST_SEARCHED), session.backend, bench.seed
+        )
+        self.modes, self._last_mode = modes_in("noll", 4, last_mode), last_mode
         self._stage, self.planes = bench.find("stage", Stage), planes_for(optics)
         if self._stage:
             self.home = position_of(bench, self._stage)
@@ -60,15 +65,16 @@ class Gauge:
         self._defocus(0)
         return frames
 
-    def measure(self, states: Sequence[HostArray]) -> HostArray:
-        """Each state's `modes`, in radians rms. All must lie near the first."""
-        return self.solve(self.photograph(states))
+    def measure(self, states: Sequence[HostArray], expected: HostArray | float = 0) -> HostArray:
+        """Each state's `modes`, in radians rms. They differ from the first about as expected."""
+        return self.solve(self.photograph(states), expected)
 
-    def solve(self, stacks: HostArray) -> HostArray:
+    def solve(self, stacks: HostArray, expected: HostArray | float = 0) -> HostArray:
         first = self.trusted(stacks[0]).coefficients
-        # The quick fit has a small bias, which drops out of its differences.
-        quick = np.array([self.solver.follow(each, self.diversity, first) for each in stacks])
-        return np.asarray(first + quick - quick[0])
+        first = np.pad(first, (0, len(self.modes) - len(first)))
+        solver = replace(self.solver, last_mode=self._last_mode)
+        near = np.tile(first, (len(stacks), 1)) + expected
+        return np.asarray(first + solver.changes(stacks, self.diversity, near))
 
     def trusted(self, frames: HostArray) -> Answer:
         try:
