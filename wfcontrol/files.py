@@ -4,9 +4,10 @@ import codecs
 import csv
 import math
 import re
+import tomllib
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,31 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")
     return "\n".join(text.splitlines())
+
+
+def read_toml(path: Path, depth: int = 9) -> dict[str, Any]:
+    """With its keys in lower case, down to that depth."""
+    try:
+        return lower_keys(tomllib.loads(read_text(path)), depth)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text and quantities in straight quotes, "
+            """as in exposure = "10 ms", and a Windows path in single ones: 'C:\\lab\\slm.csv'."""
+        ) from error
+
+
+def lower_keys(table: Mapping[str, Any], depth: int = 1) -> dict[str, Any]:
+    def inner(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(inner, value))
+        return lower_keys(value, depth - 1) if depth > 1 and isinstance(value, Mapping) else value
+
+    lowered = {}
+    for key, value in table.items():
+        if (name := key.strip().lower()) in lowered:
+            raise InputError(f"The file gives {name!r} twice. Remove one.")
+        lowered[name] = inner(value)
+    return lowered
 
 
 def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar
 from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
 from ..devices.device import OpticsTable
 from ..errors import InputError, unknown
-from ..files import read_text
+from ..files import lower_keys, read_toml
 from ..settings import Table, validate
 
 FORMAT = 1
@@ -80,7 +80,7 @@ def built_in_setups() -> dict[str, str]:
 def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Setup:
     """From a built-in name, a TOML file or its tables, with `table.key=value` overrides."""
     document, folder = (source, Path()) if isinstance(source, Mapping) else _read(source)
-    tables = _lower_keys(document)
+    tables = lower_keys(document)
     if (version := str(tables.pop("format", FORMAT))) != str(FORMAT):
         raise InputError(
             f"The setup has format {version}, and this wfcontrol reads format {FORMAT}. "
@@ -91,7 +91,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
             raise InputError(
                 f"{name!r} is not in a table. Put it under a heading such as [camera]."
             )
-        tables[name] = _lower_keys(table)
+        tables[name] = lower_keys(table)
     typed = set()
     for override in [overrides] if isinstance(overrides, str) else overrides:
         name, key, value = _parse_override(override)
@@ -129,23 +129,7 @@ def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:
         return tomllib.loads(built_in[str(source)]), Path()
     if not path.exists() and not path.suffix and path.name == str(source):
         raise unknown("setup", str(source), built_in)
-    text = read_text(path)
-    try:
-        return tomllib.loads(text), path.parent
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text and quantities in straight quotes, "
-            """as in exposure = "10 ms", and a Windows path in single ones: 'C:\\lab\\slm.csv'."""
-        ) from error
-
-
-def _lower_keys(table: Mapping[str, Any]) -> dict[str, Any]:
-    lowered = {}
-    for key, value in table.items():
-        if (name := key.strip().lower()) in lowered:
-            raise InputError(f"The setup gives {name!r} twice. Remove one.")
-        lowered[name] = value
-    return lowered
+    return read_toml(path, depth=1), path.parent
 
 
 def _parse_override(override: str) -> tuple[str, str, Any]:
