@@ -52,7 +52,8 @@ class Loop:
         """Like `frames`, from one upload. Where the camera can follow it, the DMD sets the pace."""
         call, camera = self._bench.call, self._sensor
         call(dmd, dmd.load, patterns)
-        if dmd.plays and isinstance(camera, Camera) and camera.triggered_readout is not None:
+        paced = dmd.plays and not self._stale  # a burst cannot push a held frame out
+        if paced and isinstance(camera, Camera) and camera.triggered_readout is not None:
             period = camera.usual_exposure + camera.triggered_readout + dmd.settings.settling
             yield from self._burst(dmd, camera, len(patterns), period)
         else:

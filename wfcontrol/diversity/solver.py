@@ -95,7 +95,7 @@ class Solver:
         arguments, count = (self.optics, diversity, self.modes, self.backend), len(self.modes)
         if self.object == "point":
             # The coarse pupil of a search would pass its errors off as low modes.
-            first = PointProblem(stacks[0], ~saturated(stacks).any(axis=0), *arguments, fewest=48)
+            first = PointProblem(stacks[0], ~saturated(stacks[0]), *arguments, fewest=48)
             points = first.follow(near, stacks - stacks[0])
         else:
             scenes = (SceneProblem(frames, *arguments) for frames in stacks)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import HostArray
-from ...bench.capture import SATURATED
+from ...bench.capture import SATURATED, in_the_dark
 from ...bench.modulator import Modulator
 from ...bench.rendering import greys_for
 from ...calibration.outlook import Outlook
@@ -81,7 +81,7 @@ class Diagnosis:
     def _darkness(self) -> tuple[HostArray, float, float]:
         """The pixels that are not hot, their offset, and their variance."""
         session = self._session
-        with session.dark():
+        with in_the_dark(session.bench, session.prompt):
             exposure = None if session.can_darken else session.camera.exposure_range[0]
             frames = session.frames(_FRAMES, exposure, FLUSH)
         dark = darkness(frames, frames)
