@@ -1,1 +1,5 @@
 """Minimisers that know no optics."""
+
+from .least_squares import Fit, least_squares
+
+__all__ = ["Fit", "least_squares"]
