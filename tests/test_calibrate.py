@@ -6,9 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from wfcontrol.arrays import choose_backend
+from wfcontrol.bench.capture import illuminate
 from wfcontrol.calibration.fringes import extent, phase_error, phases_of, shift_between
 from wfcontrol.errors import Cancelled, InputError, SignalError
 from wfcontrol.procedures import calibrate, check, correct, focus, stack
+from wfcontrol.procedures.calibrating.session import Session
+from wfcontrol.procedures.calibrating.timing import Toggle
 
 SMALL = ["slm.size=96x96", "camera.size=48x40"]
 SHELF = Path("sim-scattering-raw.calibrations/seed-0")
@@ -230,3 +234,15 @@ def test_a_value_that_was_edited_into_nonsense_is_named(raw):
         with pytest.raises(InputError, match=rf"{name}\.2\.json, values\.{key} "):
             focus(raw())
         edited.unlink()
+
+
+def test_the_noise_of_a_faint_change_is_not_taken_for_slow_settling(benches):
+    faint = ["mirror.across=11", "mirror.coupling=0.25", "camera.hidden_faults=false"]
+    bench = benches(
+        "sim-telescope-raw", [*faint, "camera.read_noise=6", "camera.offset=99"], seed=31
+    )
+    illuminate(bench)
+    toggle = Toggle(Session(bench, choose_backend("cpu")), "mirror")
+    assert np.mean([toggle.progress_at(0.5, state) for state in (0, 1, 0, 1)]) == pytest.approx(
+        1, abs=0.015
+    )

@@ -83,15 +83,16 @@ class _Rig:
         noise, *changes = (change(pictures[0], each) for each in pictures[1:])
         return np.asarray(np.subtract(changes, noise))
 
-    def responses(self, commands: HostArray) -> HostArray:
-        """The wavefront for each command, (modes, commands), from a small part of it."""
+    def misses(self, commands: HostArray, wanted: HostArray) -> HostArray:
+        """Each command's wavefront, from a part of it, less the wanted: (modes, commands)."""
         steps = np.array([self.allowed(_TRIAL * command) for command in commands])
-        base, *others = self.gauge.measure([self.base, *(self.base + steps)])
         shares = np.linalg.norm(steps, axis=1) / (np.linalg.norm(commands, axis=1) + 1e-30)
-        return np.asarray((np.array(others) - base).T / np.maximum(shares, 0.1 * _TRIAL))
+        expected = np.pad((shares * wanted).T, ((1, 0), (0, 0)))
+        base, *others = self.gauge.measure([self.base, *(self.base + steps)], expected)
+        return np.asarray((np.array(others) - base).T / np.maximum(shares, 0.1 * _TRIAL) - wanted)
 
-    def flatten(self, control: HostArray) -> None:
-        for _ in range(2):
+    def flatten(self, control: HostArray, rounds: int = 2) -> None:
+        for _ in range(rounds):
             [wavefront] = self.gauge.measure([self.base])
             self.base = self.base + self.allowed(-control @ wavefront[: control.shape[1]])
 
@@ -116,14 +117,14 @@ def calibrate_mirror(session: Session) -> Outcome:
     # The modes are smooth, and so are measured better than a poke's sharp bump was.
     rough = np.arange(len(modes))
     for _ in range(2):
-        misses = rig.responses(control.T[rough]) - wanted[:, rough]
+        misses = rig.misses(control.T[rough], wanted[:, rough])
         control[:, rough] -= every @ misses
         rough = rough[np.argsort(-np.linalg.norm(misses, axis=0))[: len(rough) // 2]]
     # Begin again without the fine detail that the first try has left.
-    rig.base = rig.base + rig.allowed(control @ np.linalg.lstsq(control, rig.base)[0] - rig.base)
-    rig.flatten(control)
+    rig.base = np.zeros(mirror.actuators)
+    rig.flatten(control, 3)
 
-    errors = np.linalg.norm(rig.responses(control.T) - wanted, axis=0)
+    errors = np.linalg.norm(rig.misses(control.T, wanted), axis=0)
     strehl, low = rig.strehl_at(rig.base), slice(_CHECKED - 3)
     old_errors = _old_errors(rig, wanted[:, low])
     old_flat = session.bench.calibrated.value("mirror", "flat")
@@ -133,6 +134,11 @@ def calibrate_mirror(session: Session) -> Outcome:
     session.bench.command(mirror, mirror.apply, rig.base)
 
     good, wavenumber = errors < _FAITHFUL, gauge.solver.optics.wavenumber
+    if np.count_nonzero(good) < 3:
+        raise SignalError(
+            f"The mirror's modes come out {np.median(errors[low]):.0%} wrong. Calibrate on a "
+            "bright point source, and check that the mirror is in a pupil and does not creep."
+        )
     nolls = np.array([index_of(mode, "noll") for mode in modes])
     facts = {"strehl": strehl, "dead": dead.tolist(), "noll_modes": nolls[good].tolist()}
     missing = ", ".join(map(str, nolls[~good]))
@@ -177,4 +183,4 @@ def _old_errors(rig: _Rig, wanted: HostArray) -> HostArray | None:
         return None
     modes, wavenumber = rig.gauge.modes[: wanted.shape[1]], rig.gauge.solver.optics.wavenumber
     commands = np.array([control.get(mode, 0 * rig.base) for mode in modes]) / wavenumber
-    return np.asarray(np.linalg.norm(rig.responses(commands) - wanted, axis=0).clip(max=2))
+    return np.asarray(np.linalg.norm(rig.misses(commands, wanted), axis=0).clip(max=2))

@@ -36,13 +36,15 @@ class Toggle:
         self.settling: float = device.settings.settling
         self._go(0, _LONG)
         session.expose_for_the_scene()
-        looks = [self._after(state, _LONG, FLUSH + 4)[FLUSH:] for state in (0, 1)]
-        self._pictures = np.mean(looks, axis=1)
-        self._pictures -= self._pictures.mean(axis=(1, 2), keepdims=True)
+        looks = np.array([self._after(state, _LONG, FLUSH + 8)[FLUSH:] for state in (0, 1)])
+        pictures, later = looks[:, :4].mean(axis=1), looks[:, 4:]
+        self._way = np.subtract(*pictures) - np.subtract(*pictures).mean()
+        # Other frames mark its ends: the noise of those that made it would lengthen it.
+        self._ends = np.tensordot(later.mean(axis=1), self._way)
         unrest = max(
-            abs(self._progress(look, state) - 1) for state in (0, 1) for look in looks[state]
+            abs(self._progress(look, state) - 1) for state in (0, 1) for look in later[state]
         )
-        if not unrest < 0.1 or change(*self._pictures) < max(0.02, change(*looks[0][:2]) / 1.5):
+        if not unrest < 0.1 or change(*pictures) < max(0.02, change(*later[0, :2]) / 1.5):
             raise SignalError(
                 f"The picture does not follow the {role}, or is lost in noise or drift. Check that "
                 "the beam is not blocked, the device's power and cable, and the polarisation."
@@ -96,8 +98,8 @@ class Toggle:
         return np.array([session.cleaned(frame.data.astype(float)) for frame in frames])
 
     def _progress(self, frame: HostArray, state: int) -> float:
-        old, new = self._pictures[1 - state], self._pictures[state]
-        return float(np.vdot(frame - old, new - old) / (np.sum((new - old) ** 2) or np.inf))
+        old, new = self._ends[1 - state], self._ends[state]
+        return float((np.vdot(frame, self._way) - old) / (new - old or np.inf))
 
 
 def _threshold(holds: Callable[[float], bool], high: float) -> float:
@@ -176,7 +178,7 @@ def calibrate_timing(session: Session, role: str) -> Outcome:
     values = {"settling": settling, "latency": latency}
     return Outcome(
         values,
-        f"The {role} begins to change after {latency * 1e3:.3g} ms, and has settled "
+        f"The {role} begins to change after {round(latency * 1e3, 2):.3g} ms, and has settled "
         f"after {settling * 1e3:.3g} ms.",
         Plot(
             "wait before the exposure (ms)",

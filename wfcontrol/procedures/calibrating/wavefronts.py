@@ -36,6 +36,9 @@ class Gauge:
         self._session, self._take_up, bench = session, take_up, session.bench
         table = bench.setup.optics
         optics = table.with_pixel(session.camera.settings.pixel)
+        cycle = bench.calibrated.value("orientation", "pixels_for_a_cycle")
+        if cycle and "stage" not in bench.devices:  # then only the SLM has measured the pixel
+            optics = table.with_pixel(optics.wavelength / (2 * optics.na * cycle))
         self.solver = Solver(
             optics, table.object, min(last_mode, _MOST_SEARCHED), session.backend, bench.seed
         )
