@@ -9,6 +9,7 @@ import tifffile
 from common import retrieve_quietly
 from scipy import ndimage
 
+from wfcontrol.diversity.point import PointProblem
 from wfcontrol.errors import InputError
 from wfcontrol.procedures import retrieve
 
@@ -230,3 +231,9 @@ def test_bad_input_is_refused_with_its_cause(frames, options, cause):
     with pytest.raises(InputError, match=cause):
         retrieve(frames, **{**o.TELESCOPE, "z": o.PAIR} | options)
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("method", ["dls", "psd1", "psd3"])
+def test_least_squares_can_take_the_place_of_the_gradient_search(method, monkeypatch):
+    monkeypatch.delattr(PointProblem, "descend")
+    assert_right(solve(FRAMES, method=method))

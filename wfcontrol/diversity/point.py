@@ -15,7 +15,7 @@ from .imaging import BOX, Imager, PixelAxis, pupil_for
 from .known import Diversity
 from .point_fit import PointFit, Rough
 from .spot import Spot, find_spot
-from .starts import Rules
+from .starts import Rules, Stage
 
 _SLIDES = ((0.15, 0), (-0.15, 0), (0, 0.15), (0, -0.15))
 _FAR = 3.5  # radians rms of diversity, beyond which a frame guides a search poorly
@@ -63,8 +63,8 @@ class PointProblem:
 
     def descend(self, starts: HostArray) -> tuple[HostArray, HostArray]:
         frames, count = len(self._few), len(self.modes)
-        for stage in sorted({min(8, count), count}):  # low orders first
-            scales = np.append((np.arange(count) < stage) / frames, np.ones(4 * frames))
+        for _, free in self.stages():
+            scales = free * np.append(np.ones(count) / frames, np.ones(4 * frames))
             starts, costs = descend(
                 self._cost,
                 starts,
@@ -75,6 +75,12 @@ class PointProblem:
                 stride=1.5,
             )
         return starts, costs
+
+    def stages(self) -> Iterator[Stage]:
+        """Low orders first."""
+        count, unknowns = len(self.modes), np.arange(len(self.guess))
+        for last in sorted({min(8, count), count}):
+            yield Stage(self._residuals, (unknowns < last) | (unknowns >= count))
 
     def _refine(self, start: HostArray) -> HostArray:
         frames = len(self._few)
@@ -136,6 +142,10 @@ class PointProblem:
         psfs, backward = imager.psfs(imager.pupils_of(points, own=4))
         model = xp.sqrt(xp.abs(self._down @ psfs @ self._across.T) + imager.upload(floor))
         return model, floor, backward
+
+    def _residuals(self, points: HostArray) -> HostArray:
+        errors = (self._model(points)[0] - self._amplitudes) * self._valid
+        return self._imager.backend.download(errors).reshape(len(points), -1)
 
     def _cost(self, points: HostArray) -> tuple[HostArray, HostArray]:
         imager, xp = self._imager, self._imager.xp

@@ -1,6 +1,6 @@
 """An extended scene's frames as a problem to solve."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
@@ -16,7 +16,7 @@ from .frames import noise_of, without_spikes
 from .imaging import Imager, pupil_for
 from .known import Diversity
 from .spectra import Metric, frequencies_of, restore, tapered
-from .starts import Rules
+from .starts import Rules, Stage
 
 _WIDEST = 512  # pixels of the central field from which the wavefront is found
 
@@ -94,6 +94,9 @@ class SceneProblem:
                 metric, starts, inverse, steps=80, relative=tolerance, stride=0.7
             )
         return starts, costs
+
+    def stages(self) -> Iterator[Stage]:
+        return (Stage(metric.residuals, self._free) for metric in (self._coarse, self._quick))
 
     def refine(self, start: HostArray) -> HostArray:
         inverse = np.diag(3 * self._free / self._quick.signal)

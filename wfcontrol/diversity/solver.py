@@ -17,6 +17,7 @@ from .point import PointProblem
 from .scene import SceneProblem
 from .starts import Problem, solve
 
+DESCENTS = ("gradient", "dls", "psd1", "psd3")
 USUAL_MODES = 22
 MOST_FRAMES = 48
 _MOST_MODES = 120
@@ -45,6 +46,7 @@ class Solver:
     backend: Backend
     seed: int
     pupil_samples: int | None = None
+    method: str = "gradient"
 
     def __post_init__(self) -> None:
         if self.object not in (objects := ("point", "extended")):
@@ -78,7 +80,7 @@ class Solver:
         used = self._useful(frames, diversity)
         problem = partial(self._problem, frames[used], valid[used], diversity[used])
         rng = np.random.default_rng([self.seed, *b"starts"])
-        answer = solve(problem(self.optics), rng)
+        answer = solve(problem(self.optics), rng, self.method)
         # A wrong pixel size can pass for aberration and noise, so the likely ones get a brief try.
         for factor, suspicious in ((2, 0.1), (0.5, 0.02)):
             if not answer.fault and answer.scatter > suspicious and len(used) < 8:

@@ -69,6 +69,12 @@ class Metric:
         costs = xp.real(xp.sum(xp.conj(errors) * pulls, axis=(2, 3)))
         return self._imager.totals(costs, gradients(2 * pulls * xp.conj(scene)), own=3)
 
+    def residuals(self, points: HostArray) -> HostArray:
+        """Real numbers whose squares add up to each point's cost."""
+        otfs, _ = self._transfer(points)
+        errors = (otfs * self._scene(otfs) - self._spectra) * self._imager.xp.sqrt(self._weights)
+        return self._imager.backend.download(errors).reshape(len(points), -1).view(np.float32)
+
     def used(self) -> HostArray:
         return self._spread(self._spectra)
 

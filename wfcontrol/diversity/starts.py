@@ -1,6 +1,6 @@
 """Descend from new starts until their agreement and the residual support one answer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -8,9 +8,11 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..optics.zernike import Mode
+from ..optimize import least_squares
 from .answer import Answer
 
 _SAME = 0.25  # radians rms between two wavefronts that count as one
+_NUDGE = 3e-3  # radians rms: far above the rounding of single precision
 _FIRST = 6  # starts that are all fresh; later, every second one is a kick from the best
 
 
@@ -28,6 +30,13 @@ class Rules(NamedTuple):
     """The largest residual that real optics may excuse."""
 
 
+class Stage(NamedTuple):
+    residuals: Callable[[HostArray], HostArray]
+    """A row for each point."""
+    free: HostArray
+    """Marks the unknowns that may move."""
+
+
 class Problem(Protocol):
     """The first unknowns of a point are its wavefront's modes, in radians rms."""
 
@@ -40,15 +49,23 @@ class Problem(Protocol):
     def descend(self, starts: HostArray) -> tuple[HostArray, HostArray]:
         """The points reached by a quick and rough fit, and their costs."""
 
+    def stages(self) -> Iterator[Stage]:
+        """The same fit as sums of squares, to be minimised in turn."""
+
     def polish(self, point: HostArray) -> Answer: ...
 
 
-def solve(problem: Problem, rng: np.random.Generator) -> Answer:
+def solve(problem: Problem, rng: np.random.Generator, method: str = "gradient") -> Answer:
     count, rules = len(problem.modes), problem.rules
     points, costs = np.empty((0, len(problem.guess))), np.empty(0)
     answer, polished = None, np.full(count, np.inf)
     while True:
-        reached, their_costs = problem.descend(_next_starts(problem, points, costs, rng))
+        starts = _next_starts(problem, points, costs, rng)
+        reached, their_costs = (
+            problem.descend(starts)
+            if method == "gradient"
+            else _by_least_squares(problem, starts, method)
+        )
         points, costs = np.vstack([points, reached]), np.append(costs, their_costs)
         best, exhausted = points[costs.argmin()], len(points) >= rules.most_starts
         distances = np.linalg.norm((points - best)[:, :count], axis=1)
@@ -70,6 +87,36 @@ def solve(problem: Problem, rng: np.random.Generator) -> Answer:
         if exhausted:
             misfit = not answer.residual < rules.tolerated
             return replace(answer, fault="misfit" if misfit else "rival" if rival else "lonely")
+
+
+def _by_least_squares(
+    problem: Problem, starts: HostArray, method: str
+) -> tuple[HostArray, HostArray]:
+    for stage in problem.stages():
+        starts = np.array([_fit_stage(stage, start, method) for start in starts])
+    return starts, np.sum(stage.residuals(starts) ** 2, axis=1, dtype=float)
+
+
+def _fit_stage(stage: Stage, start: HostArray, method: str) -> HostArray:
+    axes = np.eye(len(start))[stage.free]
+
+    def residuals(moves: HostArray) -> HostArray:
+        return stage.residuals(start + np.atleast_2d(moves) @ axes).astype(float)
+
+    def jacobian(move: HostArray) -> HostArray:
+        rows = residuals(move + _NUDGE * np.eye(len(axes) + 1, len(axes)))  # all in one batch
+        return np.asarray((rows[:-1] - rows[-1]).T / _NUDGE)
+
+    fit = least_squares(
+        lambda move: residuals(move)[0],
+        np.zeros(len(axes)),
+        method=method,
+        jacobian=jacobian,
+        scale=1,
+        iterations=40,
+        tolerance=1e-3,
+    )
+    return np.asarray(start + fit.x @ axes)
 
 
 def _next_starts(

@@ -11,7 +11,7 @@ from ..arrays import Backend, HostArray, choose_backend
 from ..diversity.answer import Answer
 from ..diversity.frames import evenly
 from ..diversity.published import SEARCHES, PublishedSearch
-from ..diversity.solver import USUAL_MODES, Solver, reason
+from ..diversity.solver import DESCENTS, USUAL_MODES, Solver, reason
 from ..errors import InputError, unknown
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import ORDERS, Mode, index_of, peak
@@ -51,7 +51,7 @@ def retrieve(
     """
     began = time.perf_counter()
     choices = {
-        "method": (method, ["gradient", *SEARCHES]),
+        "method": (method, [*DESCENTS, *SEARCHES]),
         "order": (order, ORDERS),
         "unit": (unit, _units(1)),
     }
@@ -70,7 +70,15 @@ def retrieve(
     if missing := [f"--{name}" for name in given if stated.get(name) is None]:
         raise InputError(f"The optics are not complete. Add {' and '.join(missing)}.")
     optics = Optics(stated["wavelength"], stated["na"], stated["pixel"], stated["index"])
-    solver = Solver(optics, stated["object"], modes, choose_backend(device), seed, pupil_samples)
+    solver = Solver(
+        optics,
+        stated["object"],
+        modes,
+        choose_backend(device),
+        seed,
+        pupil_samples,
+        "gradient" if search else method,
+    )
     known = diversity_of(source, z_step, z, diversity)
     answer = (search.solve if search else Solver.solve)(solver, source.frames, known, source.valid)
     seconds = time.perf_counter() - began
