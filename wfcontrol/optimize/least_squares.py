@@ -11,7 +11,7 @@ import numpy as np
 from numpy.linalg import norm
 from numpy.typing import ArrayLike
 
-from ..errors import unknown, whole_number
+from ..errors import InputError, unknown, whole_number
 from .residuals import EPS, Array, Function, Problem
 
 METHODS = ("dls", "psd1", "psd3")
@@ -51,6 +51,8 @@ def least_squares(
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     whole_number("iterations", iterations, 0)
+    if not 0 <= tolerance < 1:
+        raise InputError(f"tolerance must be a fraction from 0 to 1, not {tolerance!r}.")
     problem = Problem(residuals, jacobian, x0, scale)
     costs = [float(problem.f @ problem.f)]
     reach, weights = _REACH, np.ones(problem.x.size)
@@ -65,7 +67,8 @@ def least_squares(
         problem.move(problem.x + change, f)
         costs.append(float(f @ f))
         fall = costs[-2] - costs[-1]
-        if converged := costs[-1] == 0 or (fall < costs[-1] and problem.exact()):
+        settled = fall <= tolerance * costs[-1] and problem.stationary(tolerance)
+        if converged := settled or not costs[-1] or (fall < costs[-1] and problem.exact()):
             break
         reach = float(norm(step)) * (
             2 if fall > promised / 2 else 1 if fall > promised / 4 else 0.5
@@ -82,7 +85,7 @@ def _curvatures(method: str, bends: Array, step: Array) -> Array:
     terms = abs(bends) / (abs(step) + others)
     if not 0 < terms.max() < np.inf:
         return np.ones(step.size)
-    return np.maximum(terms / terms.max(), _FLOOR)
+    return np.asarray(np.maximum(terms / terms.max(), _FLOOR))
 
 
 def _steps(
@@ -91,7 +94,7 @@ def _steps(
     """Ever shorter steps, the first within `reach`, and the fall in cost that each promises."""
     root = np.sqrt(weights)
     # The triangle of a QR holds all that matters of a tall Jacobian.
-    triangle = np.linalg.qr(np.column_stack([slopes / root, f]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([slopes / root, f]), mode="r"))
     left, values, right = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     if not values[0]:
         return

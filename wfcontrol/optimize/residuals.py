@@ -115,5 +115,5 @@ class Problem:
         sides = [side for side in (up, down) if np.isfinite(side @ side)]
         if not sides:
             return np.zeros(self.f.size), np.nan, np.nan
-        change = float(sum(map(norm, sides)))
-        return np.mean(sides, axis=0) / move[j], change, float(norm(sides[0] - sides[-1]))
+        bend = float(norm(up - down)) if len(sides) == 2 else np.inf
+        return np.mean(sides, axis=0) / move[j], float(sum(map(norm, sides))), bend

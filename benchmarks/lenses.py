@@ -1,0 +1,112 @@
+"""Least squares on NIST's problems and on the example lenses, and the rays beside Optiland's.
+
+The arguments choose from `nist`, `examples` and `optiland`.
+"""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from wfcontrol.errors import InputError
+from wfcontrol.lens import files
+from wfcontrol.lens.design import Merit, improve
+from wfcontrol.lens.measures import PUPIL, arrivals, measure, measure_start
+from wfcontrol.lens.prescription import ASPHERES
+from wfcontrol.lens.rays import _launch, indices
+from wfcontrol.optimize.least_squares import METHODS, least_squares
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def nist():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from test_least_squares import NIST, brown_dennis, certified_digits
+
+    data = Path(os.environ["WFCONTROL_DATA"])
+    for method in METHODS:
+        for start in (1, 2):
+            found = {name: certified_digits(data, name, start, method) for name in NIST}
+            good = [digits for digits, _ in found.values() if digits >= 5]
+            steps = [fit.iterations for _, fit in found.values()]
+            missed = [(name, fit.x, fit.cost) for name, (d, fit) in found.items() if d < 5]
+            row(method, start, len(good), f"{min(good):.1f}", np.median(steps), max(steps), *missed)
+    fits = [least_squares(brown_dennis, [25, 5, -5, -1], method) for method in METHODS]
+    row("Brown and Dennis", *((fit.iterations, fit.converged) for fit in fits))
+
+
+def scattered(lens, count=20):
+    """Starts with each variable moved by a tenth of its size, rms."""
+    merit, rng, starts = Merit(lens), np.random.default_rng(0), []
+    while len(starts) < count:
+        start = merit.lens_at(merit.start + merit.scales * rng.normal(0, 0.1, merit.start.size))
+        with suppress(InputError):
+            measure_start(start)
+            starts.append(start)
+    return starts
+
+
+def examples():
+    for name in ("case-d", "mirror", "expander", "triplet"):
+        lens = files.load(name)
+        designs = [improve(lens, method, 500) for method in METHODS]
+        row(name, *(f"{len(each.merits) - 1} ({each.merits[-1]:.2g})" for each in designs))
+        cells = []
+        for method in METHODS:
+            designs = [improve(start, method, 500) for start in scattered(lens)]
+            steps = [len(each.merits) - 1 for each in designs]
+            failed = sum(not each.converged or bool(each.faults) for each in designs)
+            cells.append(f"{np.median(steps):g}, at most {max(steps)}, {failed} failed")
+        row("  scattered", *cells)
+
+
+def disagreement(lens, colour):
+    """The largest distance between the two programs' rays, on any surface or on the image."""
+    from optiland.materials import IdealMaterial
+    from optiland.optic import Optic
+    from optiland.rays import RealRays
+
+    ours, optic, n = measure(lens), Optic(), abs(indices(lens)[1:, colour])
+    last = lens.surfaces[-1].thickness or ours.image - sum(s.thickness for s in lens.surfaces[:-1])
+    optic.surfaces.add(index=0, thickness=np.inf)
+    for i, surface in enumerate(lens.surfaces):
+        terms = [0] + [getattr(surface, a) * 1e3 ** (1 - power) for a, power in ASPHERES.items()]
+        asphere = {"surface_type": "even_asphere", "coefficients": terms, "tol": 1e-12}
+        optic.surfaces.add(
+            index=i + 1,
+            radius=(surface.radius or np.inf) * 1e3,
+            conic=surface.conic,
+            thickness=(surface.thickness or last) * 1e3,
+            material="mirror" if surface.mirror else IdealMaterial(n[i]),
+            **(asphere if surface.terms else {}),
+        )
+    optic.surfaces.add(index=len(n) + 1)
+    point, direction = (each[:, colour].reshape(3, -1) for each in _launch(lens, PUPIL))
+    ones = np.ones(point.shape[1])
+    start = point * 1e3 - 30 * direction
+    optic.surfaces.trace(RealRays(*start, *direction, ones, ones), skip=1)
+    theirs = np.array([[s.x, s.y, s.z] for s in optic.surfaces.surfaces[1:]]) * 1e-3
+    apart = [ours.rays.points[:, :, colour].reshape(len(n), 3, -1) - theirs[:-1]]
+    if not lens.system.afocal:
+        image = arrivals(lens, ours.rays, ours.image)[:, colour].reshape(2, -1)
+        apart.append([image - theirs[-1, :2]])
+    return np.max([np.linalg.norm(each, axis=1).max() for each in apart])
+
+
+def optiland():
+    lenses = {name: files.load(name) for name in files.examples()}
+    bent = [("surface1", "conic", -0.7), ("surface3", "a4", "2e-5 mm^-3")]
+    lenses["aspheric triplet"] = files.load("triplet", [*bent, ("surface6", "a8", "1e-10 mm^-7")])
+    for name, lens in lenses.items():
+        both = lens, improve(lens, "psd3", 500).lens
+        colours = range(len(lens.system.wavelength))
+        row(name, f"{np.max([disagreement(each, c) for each in both for c in colours]):.1e} m")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("nist", "examples", "optiland"):
+        {"nist": nist, "examples": examples, "optiland": optiland}[part]()

@@ -1,0 +1,1 @@
+"""Ray-traced merit for the bench's own lenses."""
