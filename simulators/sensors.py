@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Camera, Detector, Device, Frame, Wiring
 from wfcontrol.errors import InputError
 from wfcontrol.units import Duration, Extent, Rate, size_of
@@ -17,6 +18,7 @@ from .parts import Flawed, PixelCount, own_random, partner
 from .scattering import SimMedium
 
 _BUFFER = 3  # frames that a camera holds; older ones are lost
+_COLOURS = {"R": 610e-9, "G": 535e-9, "B": 465e-9}
 _MOST_PHOTONS = 1e15  # NumPy draws no Poisson numbers much above this
 
 
@@ -61,6 +63,7 @@ class SimCamera(Camera):
         self._ready = self.clock.now()
         self._pixel = settings.pixel  # a calibration may change the setting, but not the sensor
         self._hot = self._random.integers(0, math.prod(self.shape), settings.hot_pixels)
+        self._filters = _filters(settings.bayer, self.shape, wiring.optics.wavelength)
         self.set_exposure(settings.exposure)
 
     def _set_exposure(self, seconds: float) -> None:
@@ -91,7 +94,9 @@ class SimCamera(Camera):
             return None
         self._exposures.popleft()
         photons = self._light.photons_on_camera(started, ended, self.shape, self._pixel)
-        photons = np.minimum(photons + settings.stray_light * exposure, _MOST_PHOTONS)
+        photons = np.minimum(
+            self._filters * photons + settings.stray_light * exposure, _MOST_PHOTONS
+        )
         counts = self._random.poisson(photons) if settings.shot_noise else photons
         counts = settings.gain * counts + self._random.normal(
             settings.offset, settings.read_noise, self.shape
@@ -112,6 +117,17 @@ class SimCamera(Camera):
             "full_scale_error": values["full_scale"] / self._top - 1,
             "wrong_hot_pixels": len(found ^ set(self._hot)),
         }
+
+
+def _filters(
+    bayer: str | None, shape: tuple[int, int], wavelength: float | None
+) -> HostArray | float:
+    """The share of the light that passes each pixel's colour filter."""
+    if not bayer:
+        return 1.0
+    peaks = np.array([_COLOURS[colour] for colour in bayer]).reshape(2, 2)
+    shares = np.exp(-(((peaks - (wavelength or _COLOURS["G"])) / 5e-8) ** 2))
+    return np.asarray(shares[np.ix_(*(np.arange(side) % 2 for side in shape))])
 
 
 def _camera_faults(random: np.random.Generator) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Tables of settings, from a setup file or from flags, checked against their models."""
 
+import re
+import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -37,3 +39,19 @@ def validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterabl
             raise InputError(f"{place} is missing. Add it to [{name}].") from None
         reason = error.get("ctx", {}).get("error") or f"{error['msg']}, not {error['input']!r}."
         raise InputError(f"{place}: {reason}") from None
+
+
+def parse_override(override: str) -> tuple[str, str, Any]:
+    place, equals, text = (part.strip() for part in override.partition("="))
+    table, _, key = place.lower().partition(".")
+    if not (table and key and equals and text):
+        shown = re.sub("(?i)(password).*", r"\1...", override)
+        raise InputError(f"Cannot set {shown!r}. Write table.key=value, as camera.exposure=2ms.")
+    if text.startswith("{"):
+        try:
+            return table, key, tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            raise InputError(f'Cannot set {place!r}. Write a table as {{key = "text"}}.') from None
+    if text.startswith("[") and text.endswith("]"):
+        return table, key, [item.strip(" \"'") for item in text[1:-1].split(",")]
+    return table, key, text.strip("\"'")

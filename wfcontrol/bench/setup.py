@@ -1,6 +1,5 @@
 """Setup files: one table for each device, checked in full before any device is opened."""
 
-import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shut
 from ..devices.device import OpticsTable
 from ..errors import InputError, unknown
 from ..files import lower_keys, read_toml
-from ..settings import Table, validate
+from ..settings import Table, parse_override, validate
 
 FORMAT = 1
 _T = TypeVar("_T", bound=Table)
@@ -94,7 +93,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
         tables[name] = lower_keys(table)
     typed = set()
     for override in [overrides] if isinstance(overrides, str) else overrides:
-        name, key, value = _parse_override(override)
+        name, key, value = parse_override(override)
         tables.setdefault(name, {})[key] = value
         typed.add((name, key))
     for name in tables:
@@ -130,22 +129,6 @@ def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:
     if not path.exists() and not path.suffix and path.name == str(source):
         raise unknown("setup", str(source), built_in)
     return read_toml(path, depth=1), path.parent
-
-
-def _parse_override(override: str) -> tuple[str, str, Any]:
-    place, equals, text = (part.strip() for part in override.partition("="))
-    table, _, key = place.lower().partition(".")
-    if not (table and key and equals and text):
-        shown = re.sub("(?i)(password).*", r"\1...", override)
-        raise InputError(f"Cannot set {shown!r}. Write table.key=value, as camera.exposure=2ms.")
-    if text.startswith("{"):
-        try:
-            return table, key, tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            raise InputError(f'Cannot set {place!r}. Write a table as {{key = "text"}}.') from None
-    if text.startswith("[") and text.endswith("]"):
-        return table, key, [item.strip(" \"'") for item in text[1:-1].split(",")]
-    return table, key, text.strip("\"'")
 
 
 def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]]:

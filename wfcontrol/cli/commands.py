@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from ..errors import InputError, unknown
-from . import focusing, wavefronts
+from . import coherence, focusing, lenses, wavefronts
 from .flags import Device, Json, Out, Overrides, Seed, Setup
 
 app = Typer(
@@ -135,6 +135,8 @@ for command in (
     wavefronts.stack,
     wavefronts.retrieve,
     wavefronts.correct,
+    coherence.coherence,
+    lenses.lens,
     focusing.show,
 ):
     app.command()(command)

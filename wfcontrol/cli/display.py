@@ -55,24 +55,18 @@ def stay_open(device: Device) -> None:
 
 
 def print_result(run: Run, as_json: bool, shaped: Device | None = None) -> None:
-    """To retrieve, "not trusted" is an answer. A job on the bench that ends so has failed."""
-    summary, report, retrieved = (
-        run.summary,
-        run.folder / REPORT,
-        run.header["procedure"] == "retrieve",
-    )
+    """From frames alone, "not trusted" is an answer. A job on the bench that ends so has failed."""
+    summary, report, procedure = run.summary, run.folder / REPORT, run.header["procedure"]
     if as_json:
         print(json.dumps(summary), flush=True)
-    if not summary["trusted"] and not retrieved:
+    if not summary["trusted"] and procedure not in ("retrieve", "coherence"):
         raise SignalError(f"{verdict(run)} The report is {report}")
     if as_json:
         return
-    if retrieved:
+    if procedure == "retrieve":
         print(f"{summary['file']}\n{summary['convention']}")
         print(*(f"{mode}  {value}" for mode, value in coefficients(run).items()), sep="\n")
-    tell = {"check": checking.findings, "calibrate": calibrating.findings}.get(
-        run.header["procedure"]
-    )
+    tell = {"check": checking.findings, "calibrate": calibrating.findings}.get(procedure)
     for role, facts in tell(run).items() if tell else ():
         print(role, *(f"  {name:<26}{value}" for name, value in facts.items()), sep="\n")
     print(verdict(run))

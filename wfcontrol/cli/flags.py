@@ -1,7 +1,7 @@
 """The flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -20,6 +20,19 @@ Parameters = Annotated[
     list[str] | None,
     Option("--parameter", metavar="NAME=VALUE", help="Change one of the method's. Repeatable."),
 ]
+
+
+def length_option(help: str, *names: str) -> Any:
+    return Option(*names, metavar="LENGTH", help=help)
+
+
+def length(flag: str, text: str | None) -> float | None:
+    from ..units import parse_quantity
+
+    try:
+        return None if text is None else parse_quantity("length", text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def parameters_of(texts: list[str] | None) -> dict[str, str]:

@@ -6,8 +6,18 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError
-from .flags import Device, Json, Out, Overrides, Parameters, Seed, Setup, parameters_of
+from .flags import (
+    Device,
+    Json,
+    Out,
+    Overrides,
+    Parameters,
+    Seed,
+    Setup,
+    length,
+    length_option,
+    parameters_of,
+)
 
 Modes = Annotated[int, Option(metavar="N", help="Fit up to this Noll index.")]
 
@@ -15,12 +25,24 @@ Modes = Annotated[int, Option(metavar="N", help="Fit up to this Noll index.")]
 def stack(
     setup: Setup,
     start: Annotated[
-        str, Option("--from", metavar="LENGTH", help="From where the stage is, as -2mm.")
-    ],
-    stop: Annotated[str, Option("--to", metavar="LENGTH", help="The other end.")],
-    planes: Annotated[int, Option(metavar="N", help="Evenly spaced, both ends included.")] = 21,
+        str | None,
+        length_option("From where the stage is, as -2mm.  [default: to suit the optics]", "--from"),
+    ] = None,
+    stop: Annotated[str | None, length_option("The other end.", "--to")] = None,
+    planes: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="Evenly spaced, both ends included.  [default: 21; for coherence, 101]",
+        ),
+    ] = None,
     average: Annotated[int, Option(metavar="N", help="Frames for each plane.")] = 1,
-    dark: Annotated[int, Option(metavar="N", help="Dark frames, by shutter or prompt.")] = 0,
+    dark: Annotated[
+        int | None,
+        Option(
+            metavar="N", help="Dark frames, by shutter or prompt.  [default: 0; for coherence, 16]"
+        ),
+    ] = None,
     absolute: Annotated[bool, Option("--absolute", help="The ends are stage positions.")] = False,
     out: Out = None,
     seed: Seed = 0,
@@ -33,7 +55,7 @@ def stack(
     from ..bench import open_bench
     from .display import ask_operator, counting_bar, print_result
 
-    ends = _length("--from", start), _length("--to", stop)
+    ends = length("--from", start), length("--to", stop)
     prompt = ask_operator if sys.stdin and sys.stdin.isatty() else None
     with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("planes") as progress:
         run = procedures.stack(
@@ -53,16 +75,14 @@ def stack(
 
 def retrieve(
     files: Annotated[list[Path], Argument(help="Stacks, run folders, or the frames of one stack.")],
-    wavelength: Annotated[str | None, Option(metavar="LENGTH", help="In vacuum.")] = None,
+    wavelength: Annotated[str | None, length_option("In vacuum.")] = None,
     na: Annotated[float | None, Option(metavar="NUMBER", help="The numerical aperture.")] = None,
     index: Annotated[
         float | None, Option(metavar="NUMBER", help="Of the immersion.  [default: 1]")
     ] = None,
-    pixel: Annotated[str | None, Option(metavar="LENGTH", help="Its size at the sample.")] = None,
+    pixel: Annotated[str | None, length_option("Its size at the sample.")] = None,
     object: Annotated[str | None, Option(metavar="point|extended", help="[default: point]")] = None,
-    z_step: Annotated[
-        str | None, Option(metavar="LENGTH", help="With z = 0 in the middle.")
-    ] = None,
+    z_step: Annotated[str | None, length_option("With z = 0 in the middle.")] = None,
     z: Annotated[
         str | None, Option("--z", metavar="LENGTH,...", help="One for each frame.")
     ] = None,
@@ -71,7 +91,10 @@ def retrieve(
     ] = None,
     modes: Modes = 22,
     method: Annotated[
-        str, Option(metavar="NAME", help="gradient, or pso, pso-halton, cuckoo, vsacs.")
+        str,
+        Option(
+            metavar="NAME", help="gradient; dls, psd1, psd3; or pso, pso-halton, cuckoo, vsacs."
+        ),
     ] = "gradient",
     parameters: Parameters = None,
     order: Annotated[str, Option(metavar="noll|ansi|fringe", help="Of the output.")] = "noll",
@@ -93,13 +116,13 @@ def retrieve(
     for number, frames in enumerate(stacks, start=1):
         run = procedures.retrieve(
             frames,
-            wavelength=None if wavelength is None else _length("--wavelength", wavelength),
+            wavelength=length("--wavelength", wavelength),
             na=na,
             index=index,
-            pixel=None if pixel is None else _length("--pixel", pixel),
+            pixel=length("--pixel", pixel),
             object=object,
-            z_step=None if z_step is None else _length("--z-step", z_step),
-            z=None if z is None else [_length("--z", each) for each in z.split(",")],
+            z_step=length("--z-step", z_step),
+            z=None if z is None else [length("--z", each) or 0 for each in z.split(",")],
             diversity=diversity,
             modes=modes,
             method=method,
@@ -151,12 +174,3 @@ def correct(
             progress=progress,
         )
     print_result(run, as_json, bench.devices[run.summary["corrector"]])
-
-
-def _length(flag: str, text: str) -> float:
-    from ..units import parse_quantity
-
-    try:
-        return parse_quantity("length", text)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None

@@ -19,6 +19,9 @@ class OpticsTable(Table):
     na: float | None = Field(default=None, gt=0)
     index: float = Field(default=1.0, gt=0)
     object: Literal["point", "extended"] = "point"
+    source_distance: Length | None = Field(default=None, gt=0)
+    focal_length: Length | None = None
+    camera_distance: Length = 0.0
 
     def with_pixel(self, pixel: float | None) -> Optics:
         if self.wavelength is None or self.na is None or pixel is None:

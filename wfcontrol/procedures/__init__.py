@@ -2,9 +2,11 @@
 
 from .calibrating import calibrate
 from .checking import check
+from .coherence import coherence
 from .comparing import compare
 from .correcting import correct
 from .focusing import focus
+from .lenses import lens
 from .retrieving import retrieve
 from .searching import Progress
 from .showing import show
@@ -14,9 +16,11 @@ __all__ = [
     "Progress",
     "calibrate",
     "check",
+    "coherence",
     "compare",
     "correct",
     "focus",
+    "lens",
     "retrieve",
     "show",
     "stack",

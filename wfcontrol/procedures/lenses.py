@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..bench.setup import _parse_override
 from ..errors import unknown, whole_number
 from ..lens import files, views
 from ..lens.design import improve
@@ -15,6 +14,7 @@ from ..lens.measures import measure
 from ..optimize.least_squares import METHODS
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
+from ..settings import parse_override
 from .recording import record
 
 
@@ -33,7 +33,7 @@ def lens(
     whole_number("iterations", iterations, 0)
     if out is not None:
         unused(Path(out))
-    start = files.load(prescription, map(_parse_override, overrides))
+    start = files.load(prescription, map(parse_override, overrides))
     design = improve(start, method, iterations)
     text = files.as_toml(design.lens)
     final = files.parse(tomllib.loads(text))  # so every figure is that of the saved file

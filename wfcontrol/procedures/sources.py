@@ -41,7 +41,7 @@ def open_source(frames: Frames) -> Source:
             raise InputError(f"The frames have shape {frames.shape}. Give real (frames, y, x).")
         return Source("array", frames.reshape(-1, *frames.shape[-2:]))
     paths = [Path(frames)] if isinstance(frames, str | Path) else [Path(each) for each in frames]
-    if len(paths) == 1 and (paths[0].is_dir() or paths[0].name == DATA):
+    if len(paths) == 1 and is_run(paths[0]):
         return _stack_run(paths[0])
     stacks = [read_frames(path) for path in paths]
     if len({stack.shape[1:] for stack in stacks}) != 1:
@@ -49,8 +49,12 @@ def open_source(frames: Frames) -> Source:
     return Source(", ".join(map(str, paths)), np.concatenate(stacks))
 
 
+def is_run(path: Path) -> bool:
+    return path.is_dir() or path.name == DATA
+
+
 def is_single_frame(path: Path) -> bool:
-    return path.is_file() and path.name != DATA and len(read_frames(path)) == 1
+    return path.is_file() and not is_run(path) and len(read_frames(path)) == 1
 
 
 def diversity_of(

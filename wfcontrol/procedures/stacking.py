@@ -21,6 +21,7 @@ from ..errors import DeviceError, InputError, whole_number
 from ..images import write_ome_tiff
 from ..runs import Run
 from ..runs.recorder import Recorder
+from .eye import planes_for
 from .recording import Count, record_on, truth
 
 TIFF = "stack.ome.tif"
@@ -28,13 +29,13 @@ TIFF = "stack.ome.tif"
 
 def stack(
     bench: Bench,
-    start: float,
-    stop: float,
-    planes: int,
+    start: float | None = None,
+    stop: float | None = None,
+    planes: int | None = None,
     *,
     absolute: bool = False,
     average: int = 1,
-    dark: int = 0,
+    dark: int | None = None,
     prompt: Callable[[str], object] | None = None,
     device: str | Backend = "auto",
     out: str | Path | None = None,
@@ -47,6 +48,13 @@ def stack(
     """
     camera, stage = bench.require("camera", Camera), bench.require("stage", Stage)
     bench.calibrated.use("camera", "stage")
+    if start is None or stop is None:
+        if start != stop or absolute:
+            raise InputError("The range of the stack is not complete. Give --from and --to.")
+        start, stop, absolute = usual_range(bench)
+    for_coherence = bench.setup.optics.source_distance is not None
+    planes = (101 if for_coherence else 21) if planes is None else planes
+    dark = 16 * (for_coherence and "shutter" in bench.devices) if dark is None else dark
     planes, average = (
         whole_number("The number of planes", planes, 2),
         whole_number("The number of frames to average", average, 1),
@@ -127,6 +135,22 @@ def stack(
         pixel,
     )
     return run
+
+
+def usual_range(bench: Bench) -> tuple[float, float, bool]:
+    """From the Fourier plane to the image, or around the focus; and whether that is absolute."""
+    table, pixel = bench.setup.optics, bench.require("camera", Camera).settings.pixel
+    source, lens = table.source_distance, table.focal_length
+    if source and lens and 0 < lens < source:
+        return (
+            lens - table.camera_distance,
+            1 / (1 / lens - 1 / source) - table.camera_distance,
+            True,
+        )
+    if not (table.na and table.wavelength and pixel):
+        raise InputError("The setup's optics suggest no range to scan. Give --from and --to.")
+    reach = float(f"{2 * planes_for(table.with_pixel(pixel))[2]:.2g}")
+    return -abs(reach), abs(reach), False
 
 
 def _peak(positions: HostArray, values: HostArray) -> float | None:

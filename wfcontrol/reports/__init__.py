@@ -4,7 +4,17 @@ from pathlib import Path
 
 from ..runs import Run
 from ..runs.run import REPORT
-from . import calibrating, checking, comparing, correcting, focusing, retrieving, stacking
+from . import (
+    calibrating,
+    checking,
+    coherence,
+    comparing,
+    correcting,
+    focusing,
+    lenses,
+    retrieving,
+    stacking,
+)
 from .page import page
 
 __all__ = ["write_report"]
@@ -12,8 +22,10 @@ __all__ = ["write_report"]
 _KINDS = {
     "calibrate": calibrating,
     "check": checking,
+    "coherence": coherence,
     "compare": comparing,
     "focus": focusing,
+    "lens": lenses,
     "stack": stacking,
     "retrieve": retrieving,
     "correct": correcting,

@@ -11,9 +11,12 @@ from .plots import draw_frame, length_unit
 def headline(run: Run) -> str:
     summary = run.summary
     name, size = length_unit(np.ptp(run.series["positions"]))
+    for_coherence = run.header["setup"]["optics"].get("source_distance")
     beyond = "higher" if run.series["sharpness"].argmax() else "lower"
     text = f"{summary['planes']} planes; " + (
-        f"no best focus lies within them. Check the light, or scan {beyond}."
+        "`wfcontrol coherence` takes this run."
+        if for_coherence
+        else f"no best focus lies within them. Check the light, or scan {beyond}."
         if summary["best_focus"] is None
         else f"the best focus is at {summary['best_focus'] / size:.3f} {name} on the stage."
     )

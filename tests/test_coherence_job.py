@@ -1,0 +1,108 @@
+"""The `coherence` command: from a twin's run, and from files of frames and of lines."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from wfcontrol.coherence.reduction import column_means, green_pixels
+from wfcontrol.procedures import coherence, stack
+from wfcontrol.runs import load_run
+
+SMALL = ("camera.size=192x32", "medium.brightness=30/ms")
+GEOMETRY = [
+    *("--wavelength=532nm", "--pixel=3.2um", "--source-distance=150mm", "--focal-length=50mm"),
+    *("--z-start=50mm", "--z-step=0.5mm", "--samples=64", "--pitch=12.8um", "--no-fit-offsets"),
+]
+PAPER = [0.796, 0.194]
+
+
+def test_the_twin_keeps_its_light_and_images_its_slit(imaging):
+    bench = imaging("coherence", "camera.size=1024x2", "camera.bayer=none", "medium.flicker=0")
+    slits = bench.devices["medium"]
+    x = np.arange(-4096, 4096) * 0.4e-6
+    for z in (0.05, 0.06, 0.075):
+        assert slits._intensity(x, z).sum() * 0.4e-6 == pytest.approx(500e-6, rel=0.005)
+    assert np.ptp(x[slits._intensity(x, 0.075) > 1]) == pytest.approx(250e-6, abs=1e-6)
+    assert slits.wavefront_truth()["mode_weights"][:2] == pytest.approx(PAPER, abs=0.01)
+
+
+def test_a_run_needs_no_flag_though_the_stage_is_off(imaging, cli):
+    run = stack(imaging("coherence", "camera.size=256x32", "medium.z_offset=0.3mm"), out="stack")
+    assert run.series["positions"][[0, -1]] == pytest.approx([0.05, 0.075])
+    status, printed, _ = cli("coherence", "stack", "--json", "--out", "found")
+    summary = json.loads(printed)
+    assert status == 0 and summary["trusted"] and summary["optimal"]
+    assert summary["mode_weights"][:2] == pytest.approx(
+        summary["truth"]["mode_weights"][:2], abs=0.02
+    )
+    assert sum(summary["mode_weights"]) == pytest.approx(1)
+    mutual = load_run("found").result["mutual_intensity"]
+    assert np.allclose(mutual, mutual.conj().T, atol=1e-5 * abs(mutual).max())
+
+
+@pytest.mark.parametrize("kind", ["frames", "lines"])
+def test_files_of_frames_and_of_lines(imaging, cli, kind):
+    run = stack(imaging("coherence", *SMALL, "medium.lateral_offset=0um"), planes=51)
+    frames, dark = np.array(list(run.planes("frames"))), run.result["dark"]
+    if kind == "frames":  # nothing names the mosaic or the background
+        tifffile.imwrite(name := "lit.tif", frames)
+    else:
+        green = green_pixels(dark, "GRBG")
+        np.savetxt(name := "lines.csv", np.mean(frames - dark, axis=1, where=green), delimiter=";")
+    status, printed, _ = cli("coherence", name, *GEOMETRY, "--json")
+    assert status == 0 and json.loads(printed)["mode_weights"][:2] == pytest.approx(
+        PAPER, abs=0.025
+    )
+
+
+@pytest.mark.parametrize("pattern", ["RGGB", "GBRG"])
+def test_columns_are_read_from_their_green_pixels(pattern):
+    rng = np.random.default_rng(0)
+    green = np.tile(np.array(list(pattern)).reshape(2, 2) == "G", (200, 8))
+    frame = np.where(green, rng.normal(100, 10, green.shape), 3)
+    assert (green_pixels(frame, pattern) == green).all() and (
+        green_pixels(frame, None) == green
+    ).all()
+    clipped = np.zeros_like(green)
+    clipped[:200, 3], clipped[5, 4:] = True, True
+    means, errors = column_means(frame, green, clipped)
+    assert means == pytest.approx(100, abs=3) and np.flatnonzero(np.isinf(errors)) == [3]
+    assert np.delete(errors, 3) == pytest.approx(10 / 200**0.5, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("planes", "flags", "message"),
+    [
+        (51, ["--pixel=3.2um"], "--wavelength, --source-distance, --z-start, --z-step"),
+        (3, GEOMETRY, "planes"),
+        (51, [*GEOMETRY, "--dimensions=2"], "Lines hold one dimension"),
+        (51, [*GEOMETRY, "--method=publish"], "Did you mean 'published'"),
+        (51, [*GEOMETRY, "--dark=dark.npy"], "another size"),
+    ],
+)
+def test_bad_input(cli, planes, flags, message):
+    np.save("lines.npy", np.random.default_rng(0).random((planes, 192)))
+    np.save("dark.npy", np.zeros((4, 100)))
+    status, _, complaint = cli("coherence", "lines.npy", *flags)
+    assert status == 2 and message in complaint and not Path("runs").exists()
+
+
+def test_a_dark_stack_is_subtracted_plane_by_plane(imaging):
+    flaws = "camera.bayer=none", "camera.offset=0", "camera.hot_pixels=0", "camera.size=192x2"
+    frames = np.array(list(stack(imaging("coherence", *flaws), planes=51).planes("frames")))
+    stray = np.linspace(0, 900, 51)[:, None, None] * np.ones(frames.shape)
+    optics = {"wavelength": 532e-9, "pixel": 3.2e-6, "source_distance": 0.15, "focal_length": 0.05}
+    run = coherence(
+        frames + stray,
+        dark=stray,
+        **optics,
+        z_start=0.05,
+        z_step=5e-4,
+        samples=48,
+        iterations=3,
+        fit_offsets=False,
+    )
+    assert run.result["measured"] == pytest.approx(frames.mean(axis=1), abs=1e-3)

@@ -1,0 +1,118 @@
+"""The report of a coherence retrieval."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from ..arrays import HostArray
+from ..runs import Run
+from .page import picture, table
+
+_SHOWN = 3  # modes
+_LIT = 0.02  # of the source's peak: below it, the degree of coherence is noise
+
+
+def headline(run: Run) -> str:
+    summary = run.summary
+    weights = ", ".join(f"{weight:.3f}" for weight in summary["mode_weights"][:_SHOWN])
+    return (
+        f"The strongest coherent modes carry {weights} of the light. The overall degree of "
+        f"coherence is {summary['degree_of_coherence']:.3f}, and the residual "
+        f"{summary['residual']:.2g}."
+    )
+
+
+def sections(run: Run) -> list[str]:
+    if "modes" not in run.result:
+        return []
+    summary, options = run.summary, run.header["options"]
+    lateral = ", ".join(f"{each * 1e6:.1f}" for each in np.atleast_1d(summary["lateral_offset"]))
+    facts = {
+        "File": summary["file"],
+        "Method": f"{options['method']}, {summary['iterations']} iterations",
+        "Certified as the best fit": "yes" if summary["optimal"] else "no",
+        "Model of the source": f"{options['samples']} samples of {options['pitch'] * 1e6:.4g} um",
+        "Offset of z": f"{summary['z_offset'] * 1e3:.3f} mm",
+        "Offset of the axis": f"{lateral} um",
+        "Background": summary["background"],
+        "Readings left out": summary["left_out"],
+    }
+    return [
+        picture(_source(run), "The mutual intensity, the degree of coherence and the modes"),
+        picture(_stacks(run), "The measured and the fitted stack, and the convergence"),
+        table(facts),
+    ]
+
+
+def _source(run: Run) -> Figure:
+    """Of a two-dimensional field, the mutual intensity is shown along the brightest row."""
+    options, modes, weights = run.header["options"], run.result["modes"], run.result["mode_weights"]
+    x = (np.arange(options["samples"]) - (options["samples"] - 1) / 2) * options["pitch"] * 1e6
+    square = {"extent": (x[0], x[-1], x[-1], x[0]), "cmap": "inferno", "vmin": 0}
+    row = modes if modes.ndim == 2 else modes[:, np.argmax(weights @ np.sum(abs(modes) ** 2, 2))]
+    mutual = row.T * weights @ row.conj()
+    intensity = mutual.diagonal().real
+    roots = np.where(intensity > _LIT * intensity.max(), np.sqrt(intensity), np.nan)
+    maps = {
+        "|J| (share of the peak)": abs(mutual) / intensity.max(),
+        "degree of coherence": abs(mutual) / np.outer(roots, roots),
+    }
+    figure = Figure(figsize=(10, 6.2), layout="constrained")
+    top, bottom = figure.subplots(2, 3)
+    for axes, (title, values) in zip(top, maps.items(), strict=False):
+        figure.colorbar(axes.imshow(values, vmax=1, **square), shrink=0.8)
+        axes.set(title=title, xlabel="x2 (um)", ylabel="x1 (um)")
+    top[2].semilogy(np.arange(len(weights[:12])) + 1, weights[:12].clip(1e-7), "o")
+    top[2].set(xlabel="mode", ylabel="share of the light")
+    for number, axes in enumerate(bottom):
+        if number >= len(modes):
+            axes.set_axis_off()
+            continue
+        amplitude = abs(modes[number]) / abs(modes[number]).max()
+        if modes.ndim == 2:
+            axes.plot(x, amplitude)
+        else:
+            axes.imshow(amplitude, **square)
+        up = "amplitude (share of the peak)" if modes.ndim == 2 else "y (um)"
+        axes.set(title=f"mode {number + 1}: {weights[number]:.3f}", xlabel="x (um)", ylabel=up)
+    return figure
+
+
+def _stacks(run: Run) -> Figure:
+    used = np.isfinite(run.result["errors"])
+    measured, fitted = (
+        np.ma.masked_where(~used, run.result[name])
+        .reshape(len(used), -1, used.shape[-1])
+        .mean(axis=1)
+        for name in ("measured", "fitted")
+    )
+    figure = Figure(figsize=(10, 5.5), layout="constrained")
+    first, second, third, last = figure.subplots(2, 2).flat
+    peak = float(measured.max())
+    for axes, title, values in ((first, "measured", measured), (second, "fitted", fitted)):
+        _draw_stack(
+            run, axes, title, values / peak, cmap="inferno", norm=PowerNorm(0.5, 0, 1, clip=True)
+        )
+    gap = float(abs(measured - fitted).max()) / peak or 1
+    _draw_stack(
+        run,
+        third,
+        "measured less fitted",
+        (measured - fitted) / peak,
+        cmap="RdBu_r",
+        vmin=-gap,
+        vmax=gap,
+    )
+    history = run.series["residuals"]
+    last.loglog(np.arange(len(history)) + 1, history)
+    last.set(xlabel="iteration", ylabel="relative residual")
+    return figure
+
+
+def _draw_stack(run: Run, axes: Axes, title: str, values: HostArray, **style: object) -> None:
+    options, pixels = run.header["options"], values.shape[1]
+    x = (np.arange(pixels) - (pixels - 1) / 2) * options["pixel"] * 1e6
+    mesh = axes.pcolormesh(np.array(options["z"]) * 1e3, x, values.T, **style)  # type: ignore[arg-type]
+    axes.figure.colorbar(mesh, label="share of the peak")
+    axes.set(title=title, xlabel="z (mm)", ylabel="x (um)")
