@@ -49,6 +49,11 @@ class Geometry:
     def power(self) -> float:
         return 0.0 if self.focal_length is None else 1 / self.focal_length
 
+    @property
+    def lever(self) -> float:
+        """D of the ray matrix: the shift of the source that mimics a unit shift of the camera."""
+        return 1 - self.source_distance * self.power
+
     def rays(self) -> tuple[HostArray, HostArray]:
         """A and B of each plane: a ray from height s at angle t lands at A s + B t."""
         a = 1 - self.z * self.power
@@ -67,14 +72,19 @@ class Geometry:
         frequency, band = (x - a * s) / spread, 0.5 / self.pitch
         scale = np.sqrt(2 * abs(spread / a))
         sine, cosine = np.subtract(*(fresnel(scale * (u - frequency)) for u in (band, -band)))
-        chirp = np.exp(1j * np.pi / spread * s * (a * s - 2 * x))
+        turns = s * (a * s - 2 * x) / (2 * spread)
+        phase = (2 * np.pi * (turns - np.rint(turns))).astype("float32")  # single is far faster
+        chirp = np.cos(phase) + 1j * np.sin(phase)
         passed = cosine - 1j * np.sign(a * spread) * sine
         return np.asarray(self.pitch / np.sqrt(2 * abs(spread)) * chirp * passed, np.complex64)
 
     def kernels(self, pixels: int, offset: float = 0.0) -> HostArray:
         """(planes, pixels, samples), with the axis `offset` from the middle of the pixels."""
         x = centred(pixels, self.pixel) - offset
-        return np.stack([self.kernel(a, b, x) for a, b in zip(*self.rays(), strict=True)])
+        mirrored = 0 if offset else pixels // 2
+        x = x[: pixels - mirrored]
+        half = np.stack([self.kernel(a, b, x) for a, b in zip(*self.rays(), strict=True)])
+        return np.concatenate([half, half[:, :mirrored][:, ::-1, ::-1]], axis=1)
 
 
 def centred(count: int, step: float) -> HostArray:

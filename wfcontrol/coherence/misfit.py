@@ -19,13 +19,12 @@ class Misfit:
 
     def __init__(self, operator: Operator, readings: HostArray, weights: HostArray) -> None:
         self.operator, self._backend, self._xp = operator, operator.backend, operator.backend.xp
-        self.count = int(np.count_nonzero(weights))
-        weights = weights.ravel() / weights.max()
-        readings = np.where(weights > 0, readings.ravel(), 0)
-        self.unit = float(abs(readings).max())
-        readings = readings / self.unit
-        self._readings = self._backend.upload(readings.astype("float32"))
-        self._weights = self._backend.upload((weights / (weights @ readings**2)).astype("float32"))
+        self.readings = np.where(weights > 0, readings, 0).ravel()
+        self.unit = float(abs(self.readings).max())
+        scaled, weights = self.readings / self.unit, weights.ravel() / weights.max()
+        self.weights = weights / (weights @ scaled**2)
+        self._readings = self._backend.upload(scaled.astype("float32"))
+        self._weights = self._backend.upload(self.weights.astype("float32"))
         self.move_to(np.zeros((1, operator.size), complex))
 
     def move_to(self, modes: HostArray) -> None:
@@ -60,9 +59,24 @@ class Misfit:
         self.cost = max(float(ee + np.polyval(quartic, length)), 0.0)
         return length / norm
 
+    def add(self, modes: HostArray) -> None:
+        """Take in new modes, at their best strength."""
+        old = self.modes if self.modes.any() else self.modes[:0]
+        self.move_to(np.vstack([old, 0 * modes]))
+        self.step(np.vstack([0 * old, modes]))
+
+    def is_optimal(self) -> bool:
+        """Theorem 3, to a tolerance: neither the gradient nor a new mode gains enough to matter."""
+        modes, cost = self.modes, self.cost
+        gain = self.escapes(1)[1].sum()
+        self.step(self.downhill())
+        gain += cost - self.cost
+        self.move_to(modes)
+        return bool(gain < 2e-3 * cost + 5e-4**2)
+
     def stiffness(self) -> HostArray:
         """How much the cost resists a change to a typical mode: K' W I K."""
-        return self._gram(self._readings - self._errors)
+        return self._gram(self._xp.abs(self._readings))
 
     def escapes(self, count: int, metric: HostArray | None = None) -> tuple[HostArray, HostArray]:
         """The leading eigenvectors of D, and how much of the cost each would remove as a new mode.
@@ -87,7 +101,7 @@ class Misfit:
         return modes * np.sqrt(amounts)[:, None], amounts * pull
 
     def _gram(self, values: Array) -> HostArray:
-        return self._back(values, self._forward(np.eye(self.operator.size))).T
+        return self._back(values, self.operator.responses()).T
 
     def _forward(self, modes: HostArray) -> Array:
         return self.operator.forward(self._backend.upload(modes.astype("complex64")))

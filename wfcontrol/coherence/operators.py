@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from ..arrays import Array, Backend, HostArray
 
 
@@ -13,20 +15,28 @@ class Operator(Protocol):
 
     def adjoint(self, fields: Array) -> Array: ...
 
+    def responses(self) -> Array:
+        """The field of each sample alone."""
+
 
 class Dense:
     """Any propagation matrix (readings, size)."""
 
     def __init__(self, matrix: HostArray, backend: Backend) -> None:
         self.backend, self.size = backend, matrix.shape[1]
-        self._matrix = backend.upload(matrix.astype("complex64", copy=False))
+        self.matrix = np.ascontiguousarray(matrix, "complex64")
+        # Each product is fastest with a layout of its own.
+        self._there, self._back = backend.upload(self.matrix.T.copy()), backend.upload(self.matrix)
 
     def forward(self, modes: Array) -> Array:
-        return modes @ self._matrix.T
+        return modes @ self._there
 
     def adjoint(self, fields: Array) -> Array:
         conj = self.backend.xp.conj
-        return conj(conj(fields) @ self._matrix)
+        return conj(conj(fields) @ self._back)
+
+    def responses(self) -> Array:
+        return self._there
 
 
 class Separable:
@@ -47,3 +57,6 @@ class Separable:
         frames = xp.reshape(fields, (-1, *self._y.shape[:2], self._x.shape[1]))
         modes = xp.sum(self._y_back.mT @ frames @ self._x_back, axis=1)
         return xp.reshape(modes, (-1, self.size))
+
+    def responses(self) -> Array:
+        return self.forward(self.backend.upload(np.eye(self.size, dtype="complex64")))

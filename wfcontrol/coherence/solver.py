@@ -1,15 +1,23 @@
-"""From a focal stack to the mutual intensity of its source."""
+"""From a focal stack, or any intensities behind a known system, to the mutual intensity."""
+
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Backend, HostArray
+from ..arrays import Backend, HostArray, choose_backend
+from ..errors import InputError, unknown, whole_number
+from . import checks
 from .answer import Answer
-from .descent import published
+from .descent import Growing, principal, published
+from .gaussian import Beam, nearest_beam, starting_modes
 from .geometry import Geometry
-from .misfit import Misfit
-from .operators import Dense
+from .misfit import SMALL, Misfit
+from .offsets import lateral_offset, z_offset
+from .operators import Dense, Operator, Separable
 
 METHODS = ("growing", "published")
+ITERATIONS = 500
 
 
 def solve(
@@ -24,16 +32,115 @@ def solve(
     iterations: int | None = None,
     rank: int | None = None,
 ) -> Answer:
-    matrix = geometry.kernels(readings.shape[1]).reshape(-1, geometry.samples)
-    weights = np.ones(readings.shape) if sigmas is None else sigmas**-2.0
-    misfit = Misfit(Dense(matrix, backend), readings, weights)
-    rank = rank or (geometry.samples if method == "published" else 6)
-    steps = iterations or (500 if method == "published" else 200)
-    history = np.sqrt(published(misfit, np.random.default_rng(seed), steps, rank))
-    _, values, modes = np.linalg.svd(misfit.modes, full_matrices=False)
-    power = values @ values
-    optimal = bool(misfit.escapes(2)[1].sum() < 1e-3 * misfit.cost + 1e-8)
-    fitted = misfit.fitted().reshape(readings.shape)
+    """`readings` are (planes, pixels) or (planes, y, x). `iterations` and `rank` are limits."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    readings = np.asarray(readings)
+    checks.check_stack(readings.shape, geometry)
+    flat, size = readings.ndim == 2, geometry.samples ** (readings.ndim - 1)
+    steps = ITERATIONS if iterations is None else whole_number("iterations", iterations, 1)
+    usual = size if flat or method == "published" else 16
+    most = min(size, usual if rank is None else whole_number("rank", rank, 1))
+    checks.check_size(readings.size, size, size if flat or size <= SMALL else most)
+    weights = checks.weights_of(readings, sigmas)
+    readings = np.where(weights > 0, readings, 0).astype(float)
+    lit = (readings > 0).reshape(len(readings), -1).any(axis=1)
+    checks.check_planes(geometry.z[lit])
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+
+    beams = _beams(readings, weights > 0, geometry)
+    shifts = [lateral_offset(beam, geometry) if fit_offsets else 0.0 for beam in beams]
+    beams = [beam.seen_from(shift, geometry) for beam, shift in zip(beams, shifts, strict=True)]
+    start = starting_modes(beams, geometry, most)
+
+    def fit(operator: Operator, start: HostArray | None) -> Answer:
+        misfit = Misfit(operator, readings, weights)
+        if start is None:
+            costs = published(misfit, rng, steps, most)
+        else:
+            costs = Growing(misfit, rng, steps, most).run(start)
+        return _answer(misfit, costs, readings.shape, (geometry.samples,) * len(beams))
+
+    first = None if method == "published" else start
+    operator = _operator(geometry, readings.shape, shifts, backend)
+    answer = fit(operator, first)
+    amplitudes = (answer.modes.T * np.sqrt(answer.weights)).T
+    if further := z_offset(amplitudes, geometry) if fit_offsets else 0.0:
+        moved = replace(geometry, z=geometry.z + further)
+        operator = _operator(moved, readings.shape, shifts, backend)
+        answer = fit(operator, first)
+    doubt = checks.doubt_about(answer, readings, weights)
+    if not doubt and not (flat and checks.is_thorough(lit, geometry)):
+        mixture = rng.normal(size=(2, len(start), 2)) @ [1, 1j]
+        doubt = checks.doubt_from_rival(answer, fit(operator, mixture @ start))
+    return replace(
+        answer,
+        z_offset=further,
+        lateral_offset=shifts[-1],
+        vertical_offset=0.0 if flat else shifts[0],
+        doubt=doubt,
+    )
+
+
+def fit_mutual_intensity(
+    matrix: ArrayLike,
+    readings: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    device: str | Backend = "auto",
+) -> Answer:
+    """The positive J for which `diag(matrix @ J @ matrix.conj().T)` best fits the `readings`.
+
+    `matrix` (readings, samples) takes a field to the detectors. `weights` are 1 / sigma^2.
+    """
+    matrix, readings = np.asarray(matrix), np.asarray(readings)
+    if matrix.ndim != 2 or len(matrix) != readings.size:
+        raise InputError(
+            f"The matrix has the shape {matrix.shape}. It needs a row for each of the "
+            f"{readings.size} readings, and a column for each sample."
+        )
+    size = matrix.shape[1]
+    checks.check_size(readings.size, size, size)
+    weights = np.ones(readings.shape) if weights is None else np.asarray(weights, float)
+    checks.check_weights(readings, weights)
+    if not 0 < (gain := float(abs(matrix).max(initial=0))) < np.inf:
+        raise InputError("The matrix must be finite, and not all zero.")
+    misfit = Misfit(Dense(matrix / gain, choose_backend(device)), readings, weights)
+    costs = Growing(misfit, np.random.default_rng(0), ITERATIONS, size).run(None)
+    answer = _answer(misfit, costs, readings.shape, (size,))
+    doubt = checks.doubt_from_count(answer, np.count_nonzero(weights))
+    return replace(answer, power=answer.power / gain**2, doubt=doubt)
+
+
+def _beams(readings: HostArray, used: HostArray, geometry: Geometry) -> list[Beam]:
+    """Along each axis of a frame."""
+    if readings.ndim == 2:
+        return [nearest_beam(readings, used, geometry)]
+    return [nearest_beam(readings.sum(axis), used.any(axis), geometry) for axis in (2, 1)]
+
+
+def _operator(
+    geometry: Geometry, shape: tuple[int, ...], shifts: list[float], backend: Backend
+) -> Operator:
+    kernels = [geometry.kernels(*axis) for axis in zip(shape[1:], shifts, strict=True)]
+    if len(kernels) == 1:
+        return Dense(kernels[0].reshape(-1, geometry.samples), backend)
+    return Separable(kernels[0], kernels[1], backend)
+
+
+def _answer(
+    misfit: Misfit, costs: list[float], frames: tuple[int, ...], field: tuple[int, ...]
+) -> Answer:
+    optimal = misfit.is_optimal()
+    modes, powers = principal(misfit.modes)
+    if not powers.any():
+        raise InputError("No field explains the readings. Check the background and the geometry.")
     return Answer(
-        modes, values**2 / power, power * misfit.unit, fitted, history[-1], optimal, history
+        modes=modes.reshape(-1, *field),
+        weights=powers / powers.sum(),
+        power=float(powers.sum()) * misfit.unit,
+        fitted=misfit.fitted().reshape(frames),
+        residual=float(np.sqrt(misfit.cost)),
+        optimal=optimal,
+        history=np.sqrt(costs),
     )

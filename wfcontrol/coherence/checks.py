@@ -1,0 +1,143 @@
+"""What is refused before a fit, and what is doubted after it."""
+
+import numpy as np
+
+from ..arrays import HostArray
+from ..errors import InputError
+from .answer import Answer
+from .geometry import Geometry, usual_sampling
+
+MEMORY = 4e9
+"""Bytes."""
+
+_STALLED = "The fit stopped short of the optimum. Allow more iterations or more modes."
+
+
+def check_weights(readings: HostArray, weights: HostArray) -> None:
+    """A reading of weight zero may hold anything."""
+    if weights.shape != readings.shape:
+        raise InputError(
+            f"The readings have the shape {readings.shape}, but their sigmas or weights "
+            f"{weights.shape}. Give one for each reading."
+        )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("Each weight must be finite and not negative. Zero leaves a reading out.")
+    if np.iscomplexobj(readings) or not np.isfinite(readings[weights > 0]).all():
+        raise InputError(
+            "Some readings are NaN, infinite or complex. Mend them, or leave them out with an "
+            "infinite sigma or a weight of zero."
+        )
+    if not (readings[weights > 0] > 0).any():
+        raise InputError("The readings hold no light. Check the source and the background.")
+
+
+def weights_of(readings: HostArray, sigmas: HostArray | None) -> HostArray:
+    sigmas = np.ones(readings.shape) if sigmas is None else np.asarray(sigmas, float)
+    if not (sigmas > 0).all():
+        raise InputError("Each sigma must be positive. An infinite one leaves its reading out.")
+    weights: HostArray = (sigmas.min(initial=1e300) / sigmas) ** 2
+    check_weights(readings, weights)
+    return weights
+
+
+def check_size(readings: int, size: int, modes: int) -> None:
+    """`modes` is the most whose fields are held at once; a dense matrix counts as `size`."""
+    if (needed := 56 * readings * modes + 32 * size**2) > MEMORY:
+        raise InputError(
+            f"{readings} readings and {size} samples would need {needed / 1e9:.1f} GB, over the "
+            f"limit of {MEMORY / 1e9:.0f} GB. Use fewer samples, modes or planes, or crop the frames."
+        )
+
+
+def check_stack(shape: tuple[int, ...], geometry: Geometry) -> None:
+    if len(shape) not in (2, 3) or shape[0] != len(geometry.z) or min(shape[1:]) < 8:
+        raise InputError(
+            f"The readings have the shape {shape}. Give a line or a frame, at least 8 pixels "
+            f"across, for each of the {len(geometry.z)} planes."
+        )
+    g = geometry
+    _, usual = usual_sampling(
+        g.wavelength, g.pixel, g.source_distance, g.focal_length, g.z, max(shape[1:])
+    )
+    if not usual / 4 <= g.pitch <= 16 * usual:
+        raise InputError(
+            f"A pitch of {g.pitch * 1e6:.3g} um is too {'fine' if g.pitch < usual else 'coarse'} "
+            f"for these planes and pixels, which resolve {usual * 1e6:.3g} um at the source. "
+            "Use a pitch near that, or check the units of the lengths."
+        )
+
+
+def check_planes(z: HostArray) -> None:
+    if (count := len(np.unique(z))) < 3:
+        raise InputError(
+            f"Too few planes: {count} with light cannot determine a field. Record at least 3 at "
+            "different z, and dozens from the Fourier plane to the image for partly coherent light."
+        )
+
+
+def is_thorough(planes: HostArray, geometry: Geometry) -> bool:
+    """Whether the planes cover a quarter turn of phase space, with no wide gap."""
+    a, b = (ray[planes] for ray in geometry.rays())
+    width, spread = geometry.samples * geometry.pitch, geometry.wavelength / geometry.pitch
+    angles = np.sort(np.degrees(np.arctan2(b * spread, a * width)) % 180)
+    gaps = np.diff(angles, append=angles[0] + 180)
+    return bool(gaps[gaps < 5].sum() > 80)
+
+
+def doubt_about(answer: Answer, readings: HostArray, weights: HostArray) -> str | None:
+    if answer.residual > 0.7:
+        return (
+            "The fit explains little of the readings. Expose longer, and check the background and "
+            "the geometry."
+        )
+    axes = tuple(range(1, answer.modes.ndim))
+    if _at_rim(answer.modes, answer.weights) > 0.05:
+        return (
+            "Light reaches the edge of the model, so the source is wider than it or off to one "
+            "side. Use more samples, or check the geometry."
+        )
+    if _at_rim(np.fft.fftshift(np.fft.fftn(answer.modes, axes=axes), axes), answer.weights) > 0.05:
+        return "The source has finer detail than the samples hold. Use a smaller pitch."
+    # Noise differs from pixel to pixel; a wrong model leaves errors that neighbours share.
+    errors = np.sqrt(weights) * (readings - answer.fitted)
+    shared = np.sum(errors[..., 1:] * errors[..., :-1]) / np.sum(weights * readings**2)
+    if shared > 0.04**2 + 0.05 * answer.residual**2:
+        return (
+            f"The fit misses the readings by {np.sqrt(shared):.0%} beyond their noise. Check the "
+            "geometry, the background and saturation, or use more samples: the source may be "
+            "wider than the model."
+        )
+    return None if answer.optimal else _STALLED
+
+
+def doubt_from_count(answer: Answer, readings: int) -> str | None:
+    rank, size = np.sum(answer.weights > 1e-3), answer.modes.shape[1]
+    if readings < min(size**2, 2 * rank * (2 * size - rank)):
+        return f"{readings} readings are too few to determine {rank} modes. Take more."
+    return None if answer.optimal else _STALLED
+
+
+def doubt_from_rival(answer: Answer, rival: Answer) -> str | None:
+    count = len(answer.weights), len(rival.weights)
+    overlaps = answer.modes.reshape(count[0], -1) @ rival.modes.reshape(count[1], -1).conj().T
+    own, other = answer.weights @ answer.weights, rival.weights @ rival.weights
+    apart = np.sqrt(
+        abs(own + other - 2 * answer.weights @ abs(overlaps) ** 2 @ rival.weights) / own
+    )
+    if apart < 0.2 or rival.residual > 1.05 * answer.residual + 2e-3:
+        return None
+    cure = "Record more planes, from before the Fourier plane to beyond the image of the source."
+    if answer.modes.ndim == 3:
+        cure += " No stack through a round lens tells which way a vortex turns."
+    return (
+        f"The planes are too few, or too alike, to determine the field: one that differs by "
+        f"{apart:.0%} fits them as well. {cure}"
+    )
+
+
+def _at_rim(modes: HostArray, weights: HostArray) -> float:
+    """The light in the outermost samples of any side, over the peak."""
+    light = np.tensordot(weights, abs(modes) ** 2, 1)
+    profiles = [light] if light.ndim == 1 else [light.sum(axis=0), light.sum(axis=1)]
+    rim = max(1, len(light) // 30)
+    return max(float(max(p[:rim].mean(), p[-rim:].mean()) / p.max()) for p in profiles)
