@@ -45,7 +45,7 @@ def check_size(readings: int, size: int, modes: int) -> None:
     if (needed := 56 * readings * modes + 32 * size**2) > MEMORY:
         raise InputError(
             f"{readings} readings and {size} samples would need {needed / 1e9:.1f} GB, over the "
-            f"limit of {MEMORY / 1e9:.0f} GB. Use fewer samples, modes or planes, or crop the frames."
+            f"limit of {MEMORY / 1e9:.0f} GB. Use fewer samples or planes, or crop the frames."
         )
 
 

@@ -63,26 +63,25 @@ class Growing:
     def _converge_between_edges(self) -> bool:
         """If the source has hard edges, hold the rest dark: the stack hardly sees errors there."""
         misfit, operator = self._misfit, self._misfit.operator
-        light = np.sum(abs(misfit.modes) ** 2, axis=0)
-        lit = light > 0.04 * light.max()
-        edges = np.flatnonzero(np.diff(lit))
-        inside, outside = light[edges + lit[edges + 1]], light[edges + lit[edges]]
-        if not isinstance(operator, Dense) or inside.sum() <= 8 * outside.sum():
+        lit = _between_edges(np.sum(abs(misfit.modes) ** 2, axis=0))
+        if lit is None or not isinstance(operator, Dense):
             return False
         narrow = Dense(operator.matrix[:, lit], operator.backend)
         within = Misfit(narrow, misfit.readings, misfit.weights)
         within.move_to(misfit.modes[:, lit])
         self._converge(within)
+        if within.cost > 1.15 * misfit.cost:
+            return False
         misfit.move_to(within.modes @ np.eye(len(lit))[lit])
         return True
 
     def _grow(self) -> None:
         misfit = self._misfit
-        while self._unfinished(misfit):
-            before, room = misfit.cost, min(3, self._rank - len(misfit.modes))
+        while self._unfinished(misfit) and misfit.cost > 100 * EXACT:
+            before, room = misfit.cost, min(2, self._rank - len(misfit.modes))
             if room:
                 misfit.add(misfit.escapes(room, self._stiffness)[0])
-            self._steps(misfit, 6, balanced(misfit.modes, self._stiffness))
+            self._steps(misfit, 5, balanced(misfit.modes, self._stiffness))
             if misfit.cost < 0.9 * before:  # more than fitting noise could bring
                 self._converge(misfit)
             elif misfit.cost > (1 - WORTHWHILE) * before:
@@ -124,6 +123,16 @@ def principal(modes: HostArray) -> tuple[HostArray, HostArray]:
     """The same J as orthonormal modes, with the power in each, descending."""
     _, amplitudes, orthonormal = np.linalg.svd(modes, full_matrices=False)
     return orthonormal, amplitudes**2
+
+
+def _between_edges(light: HostArray) -> HostArray | None:
+    """Which samples are lit, if the light falls fivefold within a sample wherever it ends."""
+    for level in (0.05, 0.15, 0.3):
+        lit: HostArray = light > level * light.max()
+        edges = np.flatnonzero(np.diff(lit))
+        if edges.size and (light[edges + lit[edges + 1]] > 5 * light[edges + lit[edges]]).all():
+            return lit
+    return None
 
 
 def _trim(misfit: Misfit, share: float) -> None:

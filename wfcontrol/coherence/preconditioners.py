@@ -23,7 +23,7 @@ def balanced(modes: HostArray, stiffness: HostArray | None) -> Preconditioner:
 
 
 def gauss_newton(misfit: Misfit, matrix: HostArray, rng: np.random.Generator) -> Preconditioner:
-    """The damped Gauss-Newton matrix, from a sample of the readings that favours the telling ones."""
+    """The damped Gauss-Newton matrix, from a sample of readings that favours the telling ones."""
     wanted = max(2000, 5 * misfit.modes.size)
     light = np.maximum(misfit.fitted(), 0) / misfit.unit
     chances = np.sqrt(misfit.weights * light) * np.linalg.norm(matrix, axis=1)
