@@ -101,3 +101,27 @@ def lines(source, kind="sinc", samples=SAMPLES, pitch=PITCH, parts=1, **where):
 
 def error(found, true):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
+
+
+def two_dimensional(z, pixels=64):
+    """Frames of three modes on 32 x 32 samples, and their J. Each mode is a sum of products."""
+    s = axis(32, PITCH) / 70e-6
+    shapes = np.exp(-(s**2)) * np.array([s**0, 2 * s, np.exp(0.4j * s**3)])
+    fine = axis(8000, 2e-6)
+    spread = fields(shapes @ np.sinc((fine - axis(32, PITCH)[:, None]) / PITCH), 2e-6, z, pixels)
+    mixtures = np.zeros((3, 3, 3))
+    mixtures[0, 0, 2], mixtures[1, 0, 1], mixtures[1, 1, 0], mixtures[2, 1, 1] = 1, 0.6, 0.3, 0.3
+    frames = abs(np.einsum("mij,piy,pjx->pmyx", mixtures, spread, spread, optimize=True)) ** 2
+    modes = np.einsum("mij,iy,jx->myx", mixtures, shapes, shapes).reshape(3, -1)
+    return frames.sum(1), modes.T @ modes.conj()
+
+
+def with_noise(light, share, seed=0):
+    return light + share * light.max() * np.random.default_rng(seed).normal(size=light.shape)
+
+
+def with_shot_noise(light, seed=0, photons=1e4, read=10):
+    """Readings and their estimated sigmas, with `photons` in the brightest pixel."""
+    rng, unit = np.random.default_rng(seed), light.max() / photons
+    counts = rng.poisson(light / unit) + read * rng.normal(size=light.shape)
+    return unit * counts, unit * np.sqrt(np.maximum(counts, 0) + read**2)

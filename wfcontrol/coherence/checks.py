@@ -1,5 +1,7 @@
 """What is refused before a fit, and what is doubted after it."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..arrays import HostArray
@@ -67,12 +69,13 @@ def check_stack(shape: tuple[int, ...], geometry: Geometry) -> None:
         )
 
 
-def check_planes(z: HostArray) -> None:
+def count_planes(z: HostArray) -> int:
     if (count := len(np.unique(z))) < 3:
         raise InputError(
             f"Too few planes: {count} with light cannot determine a field. Record at least 3 at "
             "different z, and dozens from the Fourier plane to the image for partly coherent light."
         )
+    return count
 
 
 def is_thorough(planes: HostArray, geometry: Geometry) -> bool:
@@ -117,22 +120,28 @@ def doubt_from_count(answer: Answer, readings: int) -> str | None:
     return None if answer.optimal else _STALLED
 
 
-def doubt_from_rival(answer: Answer, rival: Answer) -> str | None:
-    count = len(answer.weights), len(rival.weights)
-    overlaps = answer.modes.reshape(count[0], -1) @ rival.modes.reshape(count[1], -1).conj().T
-    own, other = answer.weights @ answer.weights, rival.weights @ rival.weights
-    apart = np.sqrt(
-        abs(own + other - 2 * answer.weights @ abs(overlaps) ** 2 @ rival.weights) / own
-    )
-    if apart < 0.2 or rival.residual > 1.05 * answer.residual + 2e-3:
-        return None
+def doubt_from_rivals(answer: Answer, planes: int, rivals: Iterable[Answer]) -> str | None:
     cure = "Record more planes, from before the Fourier plane to beyond the image of the source."
     if answer.modes.ndim == 3:
         cure += " No stack through a round lens tells which way a vortex turns."
-    return (
-        f"The planes are too few, or too alike, to determine the field: one that differs by "
-        f"{apart:.0%} fits them as well. {cure}"
-    )
+    # A mode holds two numbers for each sample, and a plane at most one.
+    if planes <= 2 * (rank := np.sum(answer.weights > 0.005)):
+        return f"{planes} planes are too few to determine {rank} modes. {cure}"
+    for rival in rivals:
+        apart = _distance(answer, rival)
+        if apart > 0.15 and rival.residual < 1.05 * answer.residual + 2e-3:
+            return (
+                "The planes are too few, or too alike, to determine the field: one that differs "
+                f"by {apart:.0%} fits them as well. {cure}"
+            )
+    return None
+
+
+def _distance(first: Answer, second: Answer) -> float:
+    """Between their mutual intensities, relative to the first, with neither formed."""
+    a, b = first.weights, second.weights
+    overlaps = first.modes.reshape(len(a), -1) @ second.modes.reshape(len(b), -1).conj().T
+    return float(np.sqrt(abs(a @ a + b @ b - 2 * a @ abs(overlaps) ** 2 @ b) / (a @ a)))
 
 
 def _at_rim(modes: HostArray, weights: HostArray) -> float:

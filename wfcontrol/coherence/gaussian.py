@@ -36,7 +36,8 @@ class Beam:
         # No beam is narrower in angle than a coherent one.
         spread = max(self.covariance[1, 1] - curvature**2 * width, 1 / (4 * k**2 * width))
         size = middle**2 / width + spread * (k * apart) ** 2
-        return np.exp(-size / 2 + 1j * k * apart * (self.centre[1] + curvature * middle))
+        phase = k * apart * (self.centre[1] + curvature * middle)
+        return np.asarray(np.exp(-size / 2 + 1j * phase))
 
 
 def nearest_beam(lines: HostArray, used: HostArray, geometry: Geometry) -> Beam:

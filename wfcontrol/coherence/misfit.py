@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..arrays import Array, HostArray
+from ..errors import InputError
 from .operators import Operator
 
 SMALL = 300
@@ -33,7 +34,9 @@ class Misfit:
         self.cost = float(self._sums(self._errors**2)[0])
 
     def fitted(self) -> HostArray:
-        return self.unit * self._backend.download(self._readings - self._errors).astype(float)
+        return np.asarray(
+            self.unit * self._backend.download(self._readings - self._errors).astype(float)
+        )
 
     def downhill(self) -> HostArray:
         """D X: a quarter of the steepest descent."""
@@ -64,6 +67,8 @@ class Misfit:
         old = self.modes if self.modes.any() else self.modes[:0]
         self.move_to(np.vstack([old, 0 * modes]))
         self.step(np.vstack([0 * old, modes]))
+        if not self.modes.any():
+            raise InputError("No beam stands out of the readings. Check the source and background.")
 
     def is_optimal(self) -> bool:
         """Theorem 3, to a tolerance: neither the gradient nor a new mode gains enough to matter."""

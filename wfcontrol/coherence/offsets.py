@@ -11,6 +11,9 @@ from ..arrays import HostArray
 from .gaussian import Beam
 from .geometry import Geometry, centred
 
+FINE = 4
+"""Points to a sample, where edges are judged."""
+
 
 def lateral_offset(beam: Beam, geometry: Geometry) -> float:
     """Where the axis meets the camera; zero unless the beam gives a reason."""
@@ -37,8 +40,7 @@ def z_offset(modes: HostArray, geometry: Geometry) -> float:
     lever = geometry.lever
     if abs(lever) < 0.1:
         return 0.0  # the source's image is too far off for z to change its focus
-    fine = 4
-    x = centred(fine * geometry.samples, geometry.pitch / fine)
+    x = centred(FINE * geometry.samples, geometry.pitch / FINE)
     rows = modes.reshape(-1, geometry.samples)
     depth = geometry.pitch**2 / geometry.wavelength / lever**2  # of focus, in z
 
@@ -49,7 +51,7 @@ def z_offset(modes: HostArray, geometry: Geometry) -> float:
     def blur(offset: float) -> float:
         """The steepest rise and fall within a sample, negated."""
         light = profile(offset)
-        rises = light[fine:] - light[:-fine]
+        rises = light[FINE:] - light[:-FINE]
         return float(rises.min() - rises.max())
 
     trials = depth * np.arange(-16, 17)
@@ -57,9 +59,16 @@ def z_offset(modes: HostArray, geometry: Geometry) -> float:
     bounds = (nearest - depth, nearest + depth)
     best = float(minimize_scalar(blur, bounds=bounds, options={"xatol": depth / 50}).x)
     light = profile(best)
-    lit = np.flatnonzero(light > 0.05 * light.max())
-    bright = np.flatnonzero(light > 0.35 * light.max())
-    edge = max(bright[0] - lit[0], lit[-1] - bright[-1])
-    hard = edge <= 1.25 * fine and lit[-1] - lit[0] > 10 * fine
+    hard = _rises_hard(light) and _rises_hard(light[::-1])
     clear = abs(nearest) < trials[-1] and blur(best) < 1.1 * blur(0)
     return best if hard and clear else 0.0
+
+
+def _rises_hard(light: HostArray) -> bool:
+    """Whether the steepest rise is a step from the dark to a plateau, and no fringe or spot."""
+    rises = light[FINE:] - light[:-FINE]
+    at, rise = int(np.argmax(rises)), rises.max()
+    before, after = light[max(at - 4 * FINE, 0) : at + 1], light[at + FINE : at + 6 * FINE]
+    return bool(
+        rise > 0.3 * light.max() and before.mean() < 0.2 * rise and after.min() > 0.7 * rise
+    )

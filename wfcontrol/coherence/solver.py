@@ -44,8 +44,8 @@ def solve(
     checks.check_size(readings.size, size, size if flat or size <= SMALL else most)
     weights = checks.weights_of(readings, sigmas)
     readings = np.where(weights > 0, readings, 0).astype(float)
-    lit = (readings > 0).reshape(len(readings), -1).any(axis=1)
-    checks.check_planes(geometry.z[lit])
+    lit = np.flatnonzero((readings > 0).reshape(len(readings), -1).any(axis=1))
+    planes = checks.count_planes(geometry.z[lit])
     rng = np.random.default_rng(whole_number("seed", seed, 0))
 
     beams = _beams(readings, weights > 0, geometry)
@@ -53,7 +53,7 @@ def solve(
     beams = [beam.seen_from(shift, geometry) for beam, shift in zip(beams, shifts, strict=True)]
     start = starting_modes(beams, geometry, most)
 
-    def fit(operator: Operator, start: HostArray | None) -> Answer:
+    def fit(operator: Operator, start: HostArray | None, most: int) -> Answer:
         misfit = Misfit(operator, readings, weights)
         if start is None:
             costs = published(misfit, rng, steps, most)
@@ -63,16 +63,18 @@ def solve(
 
     first = None if method == "published" else start
     operator = _operator(geometry, readings.shape, shifts, backend)
-    answer = fit(operator, first)
-    amplitudes = (answer.modes.T * np.sqrt(answer.weights)).T
-    if further := z_offset(amplitudes, geometry) if fit_offsets else 0.0:
+    answer = fit(operator, first, most)
+    if further := z_offset(_amplitudes(answer), geometry) if fit_offsets else 0.0:
         moved = replace(geometry, z=geometry.z + further)
         operator = _operator(moved, readings.shape, shifts, backend)
-        answer = fit(operator, first)
+        answer = fit(operator, first, most)
     doubt = checks.doubt_about(answer, readings, weights)
     if not doubt and not (flat and checks.is_thorough(lit, geometry)):
-        mixture = rng.normal(size=(2, len(start), 2)) @ [1, 1j]
-        doubt = checks.doubt_from_rival(answer, fit(operator, mixture @ start))
+        strong = max(1, int(np.sum(answer.weights > 0.04)))
+        mixture = rng.normal(size=(strong, len(start), 2)) @ [1, 1j]
+        # Other starts: random modes, as few as will do, and the answer's twin image.
+        starts = (mixture @ start, _amplitudes(answer).reshape(-1, size)[:4].conj())
+        doubt = checks.doubt_from_rivals(answer, planes, (fit(operator, s, len(s)) for s in starts))
     return replace(
         answer,
         z_offset=further,
@@ -108,15 +110,19 @@ def fit_mutual_intensity(
     misfit = Misfit(Dense(matrix / gain, choose_backend(device)), readings, weights)
     costs = Growing(misfit, np.random.default_rng(0), ITERATIONS, size).run(None)
     answer = _answer(misfit, costs, readings.shape, (size,))
-    doubt = checks.doubt_from_count(answer, np.count_nonzero(weights))
+    doubt = checks.doubt_from_count(answer, int(np.count_nonzero(weights)))
     return replace(answer, power=answer.power / gain**2, doubt=doubt)
+
+
+def _amplitudes(answer: Answer) -> HostArray:
+    return np.asarray((answer.modes.T * np.sqrt(answer.weights)).T)
 
 
 def _beams(readings: HostArray, used: HostArray, geometry: Geometry) -> list[Beam]:
     """Along each axis of a frame."""
     if readings.ndim == 2:
         return [nearest_beam(readings, used, geometry)]
-    return [nearest_beam(readings.sum(axis), used.any(axis), geometry) for axis in (2, 1)]
+    return [nearest_beam(readings.sum(axis), used.sum(axis) > 0, geometry) for axis in (2, 1)]
 
 
 def _operator(
@@ -133,8 +139,6 @@ def _answer(
 ) -> Answer:
     optimal = misfit.is_optimal()
     modes, powers = principal(misfit.modes)
-    if not powers.any():
-        raise InputError("No field explains the readings. Check the background and the geometry.")
     return Answer(
         modes=modes.reshape(-1, *field),
         weights=powers / powers.sum(),
