@@ -47,7 +47,8 @@ def camera():
         found, _ = timed(*light.with_shot_noise(clean))
         print(
             f"  off by {further * 1e3:g} mm and {aside} pixels: {found.weights[:2].round(4)}, "
-            f"found {found.z_offset * 1e3:.3f} mm and {found.lateral_offset / PIXEL:.2f}, {found.doubt}"
+            f"found {found.z_offset * 1e3:.3f} mm and {found.lateral_offset / PIXEL:.2f}, "
+            f"{found.doubt}"
         )
 
 
@@ -68,6 +69,11 @@ if __name__ == "__main__":
     print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
     for kind in "fourier", "continuous":
         accuracy(f"slits, {kind}", light.lines(slits, kind), sampled(slits), seeds=1)
+    fine, step = light.fine_modes(slits, "continuous")
+    between = light.axis(fine.shape[1], step)[:, None] - light.axis(118, PITCH)
+    smooth = fine @ np.sinc(between / PITCH) * step / PITCH
+    stack = light.lines(slits, "continuous")
+    accuracy("the same, against its part in the band", stack, smooth.T @ smooth.conj(), seeds=1)
     for source in light.schell, light.curved, light.coherent, light.lobes:
         accuracy(source.__name__, light.lines(source), sampled(source), seeds=1)
     z = np.linspace(0.04, 0.095, 23)

@@ -10,10 +10,10 @@ from .preconditioners import Preconditioner, balanced, gauss_newton
 EXACT = 2e-6**2
 """The cost at which single precision ends."""
 
-FLAWLESS = 1e-3**2
+FLAWLESS = 2e-3**2
 """A cost below any camera's noise, and near the error of sampling a hard edge."""
 
-WORTHWHILE = 0.006
+WORTHWHILE = 0.004
 """The share of the cost that a round of steps must remove for another to follow."""
 
 
