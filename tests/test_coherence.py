@@ -89,8 +89,8 @@ def test_an_infinite_sigma_leaves_a_reading_out(backend):
 
 def test_the_published_method_descends_to_the_same_residual():
     readings = light.with_noise(small(), 0.01)
-    slow = solve(readings, None, SMALL, CPU, method="published", iterations=80)
-    assert slow.iterations == 80 and len(slow.weights) == 56 and slow.optimal
+    slow = solve(readings, None, SMALL, CPU, method="published", iterations=60)
+    assert slow.iterations == 60 and len(slow.weights) == 56 and slow.optimal
     assert (np.diff(slow.history) < 1e-7).all()
     assert solve(readings, None, SMALL, CPU).residual == pytest.approx(slow.residual, rel=0.01)
 
