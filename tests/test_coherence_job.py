@@ -11,12 +11,11 @@ from wfcontrol.coherence.reduction import column_means, green_pixels
 from wfcontrol.procedures import coherence, stack
 from wfcontrol.runs import load_run
 
-SMALL = ("camera.size=192x32", "medium.brightness=30/ms")
 GEOMETRY = [
     *("--wavelength=532nm", "--pixel=3.2um", "--source-distance=150mm", "--focal-length=50mm"),
     *("--z-start=50mm", "--z-step=0.5mm", "--samples=64", "--pitch=12.8um", "--no-fit-offsets"),
 ]
-PAPER = [0.796, 0.194]
+PAPER = [0.804, 0.187]  # of the continuous slit
 
 
 def test_the_twin_keeps_its_light_and_images_its_slit(imaging):
@@ -31,13 +30,14 @@ def test_the_twin_keeps_its_light_and_images_its_slit(imaging):
 
 def test_a_run_needs_no_flag_though_the_stage_is_off(imaging, cli):
     run = stack(imaging("coherence", "camera.size=256x32", "medium.z_offset=0.3mm"), out="stack")
-    assert run.series["positions"][[0, -1]] == pytest.approx([0.05, 0.075])
+    assert run.series["positions"][[0, -1]] == pytest.approx([0.0475, 0.0775])
     status, printed, _ = cli("coherence", "stack", "--json", "--out", "found")
     summary = json.loads(printed)
     assert status == 0 and summary["trusted"] and summary["optimal"]
     assert summary["mode_weights"][:2] == pytest.approx(
         summary["truth"]["mode_weights"][:2], abs=0.02
     )
+    assert summary["z_offset"] == pytest.approx(3e-4, abs=4e-5)
     assert sum(summary["mode_weights"]) == pytest.approx(1)
     mutual = load_run("found").result["mutual_intensity"]
     assert np.allclose(mutual, mutual.conj().T, atol=1e-5 * abs(mutual).max())
@@ -45,7 +45,9 @@ def test_a_run_needs_no_flag_though_the_stage_is_off(imaging, cli):
 
 @pytest.mark.parametrize("kind", ["frames", "lines"])
 def test_files_of_frames_and_of_lines(imaging, cli, kind):
-    run = stack(imaging("coherence", *SMALL, "medium.lateral_offset=0um"), planes=51)
+    run = stack(
+        imaging("coherence", "camera.size=192x32", "medium.lateral_offset=0um"), -0.0125, 0.0125, 51
+    )
     frames, dark = np.array(list(run.planes("frames"))), run.result["dark"]
     if kind == "frames":  # nothing names the mosaic or the background
         tifffile.imwrite(name := "lit.tif", frames)

@@ -138,15 +138,14 @@ def stack(
 
 
 def usual_range(bench: Bench) -> tuple[float, float, bool]:
-    """From the Fourier plane to the image, or around the focus; and whether that is absolute."""
+    """Through the Fourier plane and the image, or the focus; and whether that is absolute."""
     table, pixel = bench.setup.optics, bench.require("camera", Camera).settings.pixel
     source, lens = table.source_distance, table.focal_length
     if source and lens and 0 < lens < source:
-        return (
-            lens - table.camera_distance,
-            1 / (1 / lens - 1 / source) - table.camera_distance,
-            True,
-        )
+        depth = 1 / (1 / lens - 1 / source) - lens
+        ends = lens - table.camera_distance + depth * np.array([-0.1, 1.1])
+        first, last = ends.clip(*bench.require("stage", Stage).limits).tolist()
+        return first, last, True
     if not (table.na and table.wavelength and pixel):
         raise InputError("The setup's optics suggest no range to scan. Give --from and --to.")
     reach = float(f"{2 * planes_for(table.with_pixel(pixel))[2]:.2g}")

@@ -27,7 +27,8 @@ def sections(run: Run) -> list[str]:
     if "modes" not in run.result:
         return []
     summary, options = run.summary, run.header["options"]
-    lateral = ", ".join(f"{each * 1e6:.1f}" for each in np.atleast_1d(summary["lateral_offset"]))
+    offsets = (summary["lateral_offset"], summary["vertical_offset"])[: options["dimensions"]]
+    lateral = ", ".join(f"{each * 1e6:.1f}" for each in offsets)
     facts = {
         "File": summary["file"],
         "Method": f"{options['method']}, {summary['iterations']} iterations",
