@@ -7,8 +7,14 @@ import numpy as np
 import pytest
 import tifffile
 
+from wfcontrol.arrays import choose_backend
+from wfcontrol.coherence.checks import _beyond_noise
+from wfcontrol.coherence.geometry import Geometry
 from wfcontrol.coherence.reduction import column_means, green_pixels
+from wfcontrol.coherence.solver import solve
+from wfcontrol.errors import InputError
 from wfcontrol.procedures import coherence, stack
+from wfcontrol.procedures.focal_lines import open_stack, reduce
 from wfcontrol.runs import load_run
 
 GEOMETRY = [
@@ -108,3 +114,35 @@ def test_a_dark_stack_is_subtracted_plane_by_plane(imaging):
         fit_offsets=False,
     )
     assert run.result["measured"] == pytest.approx(frames.mean(axis=1), abs=1e-3)
+
+
+def test_floats_saturate_too_but_a_repeated_row_does_not():
+    x, widths = np.linspace(-3, 3, 40), np.linspace(1, 2, 9)[:, None, None]
+    frames = np.exp(-((x / widths) ** 2)) / widths * np.ones((8, 1))
+    frames[0, 0, 0] = np.nan
+    assert open_stack(frames).ceiling == np.inf
+    assert open_stack(np.minimum(frames, 0.8)).ceiling == 0.8
+
+
+def test_a_dark_frame_must_have_the_same_rows():
+    lit, dark = open_stack(np.arange(480.0).reshape(3, 8, 20)), np.arange(160.0).reshape(8, 20)
+    assert reduce(lit, open_stack(dark), None, False)[0][1] == pytest.approx(160)
+    with pytest.raises(InputError, match="another size"):
+        reduce(lit, open_stack(dark.reshape(2, 4, 20)), None, False)
+
+
+@pytest.mark.parametrize(("growth", "top", "words"), [(0, 2, "same profile"), (1, 0.3, "saturate")])
+def test_a_single_frame_and_a_saturated_stack_are_doubted(growth, top, words):
+    z, x = np.arange(12)[:, None] * 1e-3, (np.arange(48) - 23.5) * 5e-6
+    widths = 40e-6 * np.hypot(1, growth * z * 532e-9 / (np.pi * 40e-6**2))
+    lines = np.exp(-2 * (x / widths) ** 2) * 40e-6 / widths
+    lines += np.random.default_rng(0).normal(0, 0.003, lines.shape)
+    geometry = Geometry(532e-9, 5e-6, 0, None, z.ravel(), 22, 10e-6)
+    answer = solve(lines, np.where(lines < top, 1, np.inf), geometry, choose_backend("cpu"))
+    assert words in answer.doubt
+
+
+def test_a_misfit_shows_through_a_mosaic():
+    frames = np.ones((3, 8, 200))
+    green = frames * green_pixels(frames[0], "GRBG")
+    assert _beyond_noise(frames, 0.9 * frames, green, 0.04) == pytest.approx(0.1, rel=0.01)

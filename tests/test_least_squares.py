@@ -135,6 +135,8 @@ def test_stopping_short_is_not_convergence():
         ({"residuals": lambda x: 1j * x}, "complex"),
         ({"residuals": lambda x: x[x > 0]}, "Keep them all"),
         ({"jacobian": lambda x: np.ones(3)}, r"shape \(2, 2\)"),
+        ({"jacobian": "2-point"}, "must be a function"),
+        ({"x0": np.array([1j, 1])}, "x0 is complex"),
         ({"scale": [1, 0]}, "scale must"),
         ({"iterations": -1}, "iterations must"),
         ({"tolerance": -1}, "tolerance must"),

@@ -11,6 +11,8 @@ from wfcontrol.lens.files import as_toml, examples, load, parse
 from wfcontrol.lens.measures import measure, measure_start
 from wfcontrol.lens.rays import trace
 from wfcontrol.optimize.least_squares import METHODS
+from wfcontrol.reports.lenses import headline
+from wfcontrol.runs import load_run
 
 FAN = np.array([[0, 0, 0.6, 1], [0.3, 1, -0.8, 0]])
 GLASS = {"radius": "50 mm", "thickness": "5 mm", "index": 1.5}
@@ -163,6 +165,7 @@ def test_what_cannot_be_mended_is_said(surfaces, limits, words):
         ("surface1 vary radii", "Did you mean 'radius'"),
         ("surface2 vary thickness", "no thickness to vary"),
         ("surface3 radius flat", "Unknown table"),
+        ("system wavelength 532mm", "Check their units"),
         ("system stop 3", "from 1 to 2"),
         ("system fields 1mm", "unit of angle"),
         ("system vary object", "cannot vary"),
@@ -190,6 +193,20 @@ def test_the_command(cli):
     assert status == 0 and summary["magnification"] == pytest.approx(0.4, rel=1e-4)
     assert measure(load("a")).spots.tolist() == summary["spots"]
     assert Path("a/report.html").read_text("utf-8").count("<img") == 3
+    run = load_run("a")
+    assert "focal length" not in headline(run) and "Airy" not in headline(run)
+    run.summary["airy"] = max(summary["spots"]) / 7
+    assert "7 times the Airy radius" in headline(run)
     status, _, error = cli("lens", "case-d", "--iterations", "1")
     assert status == 1 and "not 89.9 deg" in error and "--iterations" in error
     assert cli("lens", "triplit")[0] == cli("lens", "relay", "--method", "lm")[0] == 2
+
+
+def test_a_search_that_ends_crossed_does_not_blame_the_file(cli):
+    gap = {"thickness": "80 mm", "vary": "thickness"}
+    surfaces = GLASS | {"radius": "-26 mm"}, gap, GLASS | {"radius": "flat"}, {"radius": "-77 mm"}
+    lens = build(*surfaces, targets={"magnification": 0.3}, aperture="2 mm", afocal=True)
+    Path("mine.toml").write_text(as_toml(lens))
+    status, _, error = cli("lens", "mine.toml")
+    assert status == 1 and "not 0.3" in error and "surfaces cross" in error
+    assert "holds no lens.toml" in cli("lens", "runs")[2]

@@ -12,7 +12,10 @@ from .geometry import Geometry, usual_sampling
 MEMORY = 4e9
 """Bytes."""
 
-_STALLED = "The fit stopped short of the optimum. Allow more iterations or more modes."
+_STALLED = (
+    "The fit stopped short of the optimum. Allow more iterations, or take more readings. The "
+    "source may also have more modes than the fit holds."
+)
 
 
 def check_weights(readings: HostArray, weights: HostArray) -> None:
@@ -90,9 +93,17 @@ def is_thorough(planes: HostArray, geometry: Geometry) -> bool:
 def doubt_about(answer: Answer, readings: HostArray, weights: HostArray) -> str | None:
     if answer.residual > 0.7:
         return (
-            "The fit explains little of the readings. Expose longer, and check the background and "
-            "the geometry."
+            "The fit explains little of the readings. Check the exposure, the background, the "
+            "geometry and its units, and that each row runs across the slits and is all pixels."
         )
+    if not _beyond_noise(readings, _one_profile(readings, weights), weights, 0.002):
+        return (
+            "All the planes show the same profile. Check that the stage moved, and that the file "
+            "is a stack: the rows of a single frame are taken for planes."
+        )
+    # A mosaic leaves out light and pixels in like shares; saturation takes the brightest.
+    if answer.fitted[weights > 0].mean() < 0.6 * answer.fitted.mean():
+        return "Much of the light is in readings that saturate or are left out. Expose less."
     axes = tuple(range(1, answer.modes.ndim))
     if _at_rim(answer.modes, answer.weights) > 0.05:
         return (
@@ -101,12 +112,9 @@ def doubt_about(answer: Answer, readings: HostArray, weights: HostArray) -> str 
         )
     if _at_rim(np.fft.fftshift(np.fft.fftn(answer.modes, axes=axes), axes), answer.weights) > 0.05:
         return "The source has finer detail than the samples hold. Use a smaller pitch."
-    # Noise differs from pixel to pixel; a wrong model leaves errors that neighbours share.
-    errors = np.sqrt(weights) * (readings - answer.fitted)
-    shared = np.sum(errors[..., 1:] * errors[..., :-1]) / np.sum(weights * readings**2)
-    if shared > 0.04**2 + 0.05 * answer.residual**2:
+    if missed := _beyond_noise(readings, answer.fitted, weights, 0.04):
         return (
-            f"The fit misses the readings by {np.sqrt(shared):.0%} beyond their noise. Check the "
+            f"The fit misses the readings by {missed:.0%} beyond their noise. Check the "
             "geometry, the background and saturation, or use more samples: the source may be "
             "wider than the model."
         )
@@ -135,6 +143,23 @@ def doubt_from_rivals(answer: Answer, planes: int, rivals: Iterable[Answer]) -> 
                 f"by {apart:.0%} fits them as well. {cure}"
             )
     return None
+
+
+def _beyond_noise(readings: HostArray, model: HostArray, weights: HostArray, least: float) -> float:
+    """The share of the readings that a model misses, or zero if noise and `least` explain it."""
+    # Noise differs from pixel to pixel; a wrong model leaves errors that neighbours share.
+    errors = np.sqrt(weights / np.sum(weights * readings**2)) * (readings - model)
+    step = 1 if (weights[..., 1:] * weights[..., :-1]).any() else 2  # a mosaic has no neighbours
+    shared = np.sum(errors[..., step:] * errors[..., :-step])
+    return float(np.sqrt(shared)) if shared > least**2 + 0.05 * np.sum(errors**2) else 0.0
+
+
+def _one_profile(readings: HostArray, weights: HostArray) -> HostArray:
+    """The planes' mean, at the brightness of each."""
+    axes = tuple(range(1, readings.ndim))
+    mean = readings.sum(axis=0) / np.maximum(np.count_nonzero(weights, axis=0), 1)
+    along, size = (np.sum(weights * mean * each, axes, keepdims=True) for each in (readings, mean))
+    return np.asarray(mean * along / np.where(size > 0, size, 1))
 
 
 def _distance(first: Answer, second: Answer) -> float:

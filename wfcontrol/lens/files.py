@@ -32,10 +32,24 @@ def load(source: str | Path, changes: Iterable[Change] = ()) -> Prescription:
         return parse(tomllib.loads(built_in[str(source)]), changes)
     if not path.exists() and not path.suffix and path.name == str(source):
         raise unknown("lens", str(source), built_in)
+    if path.is_dir() and not (path / SAVED).exists():
+        raise InputError(f"{path} holds no {SAVED}. Give a prescription, or a run of `lens`.")
     return parse(read_toml(path / SAVED if path.is_dir() else path), changes)
 
 
 def parse(document: Mapping[str, Any], changes: Iterable[Change] = ()) -> Prescription:
+    lens = _read(document, changes)
+    _check_surfaces(lens)
+    _check_targets(lens)
+    return lens
+
+
+def as_saved(lens: Prescription) -> Prescription:
+    """Rounded as in its file, and unchecked: a search that fails may end with surfaces crossed."""
+    return _read(tomllib.loads(as_toml(lens)), ())
+
+
+def _read(document: Mapping[str, Any], changes: Iterable[Change]) -> Prescription:
     given = dict(document)
     if (version := given.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
         raise InputError(
@@ -57,15 +71,12 @@ def parse(document: Mapping[str, Any], changes: Iterable[Change] = ()) -> Prescr
         if name not in known:
             raise unknown("table", name, known)
         tables.setdefault(name, {}).update(table)
-    lens = Prescription(
+    return Prescription(
         validate("system", System, tables["system"]),
         tuple(validate(name, Surface, tables[name]) for name in numbered),
         validate("targets", Targets, tables["targets"]),
         validate("limits", Limits, tables["limits"]),
     )
-    _check_surfaces(lens)
-    _check_targets(lens)
-    return lens
 
 
 def as_toml(lens: Prescription) -> str:
@@ -83,6 +94,8 @@ def as_toml(lens: Prescription) -> str:
 
 def _check_surfaces(lens: Prescription) -> None:
     system, last, heading = lens.system, len(lens.surfaces), 1
+    if max(system.wavelength) > system.aperture:
+        raise InputError("system.wavelength is larger than system.aperture. Check their units.")
     if system.stop > last:
         raise InputError(f"system.stop is {system.stop}. Name a surface from 1 to {last}.")
     for n, surface in enumerate(lens.surfaces, start=1):

@@ -20,6 +20,10 @@ class Problem:
         self, residuals: Function, jacobian: Function | None, x0: ArrayLike, scale: ArrayLike | None
     ) -> None:
         self._residuals, self._jacobian, self._rescale = residuals, jacobian, scale is None
+        if not (jacobian is None or callable(jacobian)):
+            raise InputError("jacobian must be a function. Leave it out for finite differences.")
+        if np.iscomplexobj(x0):
+            raise InputError("x0 is complex. Vary its real and imaginary parts.")
         x = np.array(x0, dtype=float).ravel()
         if not x.size or not np.isfinite(x).all():
             raise InputError("x0 must hold one finite number for each variable.")

@@ -44,8 +44,11 @@ def open_stack(source: Frames) -> Stack:
     else:
         name, frames = (opened := open_source(source)).name, opened.frames
     frames = frames[0][:, None] if len(frames) == 1 else frames
-    clips = frames.dtype.kind != "f" and saturated(frames).any()
-    return Stack(name, frames.shape, lambda: frames, float(frames.max()) if clips else np.inf)
+    # Computed frames may repeat their peak down a whole column, so floats count once in each.
+    peaks = np.fmax.reduce(frames, axis=1) if frames.dtype.kind == "f" else frames
+    peaks = np.nan_to_num(peaks, posinf=0)
+    ceiling = float(peaks.max()) if saturated(peaks).any() else np.inf
+    return Stack(name, frames.shape, lambda: frames, ceiling)
 
 
 def reduce(
@@ -83,7 +86,9 @@ def _darks(stack: Stack, dark: Stack | None) -> tuple[Iterable[HostArray | float
     if dark.shape == stack.shape:
         return dark.planes(), dark.name
     frames = np.array(list(dark.planes()), float)
-    if frames.size % np.prod(stack.shape[1:]) or dark.shape[-1] != stack.shape[-1]:
+    if dark.shape[1] == 1 and dark.shape[::2] == stack.shape[1:]:  # one frame, opened as lines
+        frames = frames.swapaxes(0, 1)
+    if frames.shape[-1] != stack.shape[-1] or stack.shape[1] not in (1, frames.shape[1]):
         raise InputError(
             f"The frames of {dark.name} have another size. Give dark frames of the same window."
         )

@@ -1,7 +1,6 @@
 """Optimise a lens."""
 
 import time
-import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -36,7 +35,7 @@ def lens(
     start = files.load(prescription, map(parse_override, overrides))
     design = improve(start, method, iterations)
     text = files.as_toml(design.lens)
-    final = files.parse(tomllib.loads(text))  # so every figure is that of the saved file
+    final = files.as_saved(design.lens)  # so every figure is that of the saved file
     before, after = measure(start), measure(final)
     seconds = time.perf_counter() - began
 

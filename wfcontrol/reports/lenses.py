@@ -18,9 +18,12 @@ def headline(run: Run) -> str:
     text = f"After {steps} of {summary['method']}, "
     wanted = set(goals)
     if goals.get("spot", True):
-        wanted |= {"focal_length", "magnification", "back_focus"}
+        # A relay is nearly afocal, so its focal length says nothing.
+        wanted |= {"magnification" if "magnification" in summary else "focal_length", "back_focus"}
         before, after = (_micro(max(summary[key])) for key in ("spots_before", "spots"))
         text += f"the largest rms spot radius is {after} {_unit(run)}, from {before}."
+        if (blur := max(summary["spots"]) / (summary["airy"] or np.inf)) > 2:
+            text += f" That is {blur:.0f} times the Airy radius."
     else:
         text += "the targets are met."
     for name, value in _figures(run).items():
