@@ -50,7 +50,8 @@ def main(arguments: list[str]) -> int:
             command = [prepare("[dev]"), "-m", "pytest", *for_pytest(arguments[1:])]
             child = subprocess.Popen(list(map(str, command)), cwd=ROOT)
         else:
-            child = subprocess.Popen([prepare(""), "-m", "wfcontrol", *arguments])
+            extras = "[gui]" if arguments[:1] == ["gui"] else ""
+            child = subprocess.Popen([prepare(extras), "-m", "wfcontrol", *arguments])
     except subprocess.CalledProcessError:
         sys.exit("The installation failed. The lines above say why.")
     while True:

@@ -1,5 +1,6 @@
 """The light path of the imaging twins: an object, aberrated optics, a mirror or an SLM, a stage."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -51,6 +52,7 @@ class SimImaging(LightPath):
         mirror = self._parts.get("mirror")
         self._influences = mirror.influences(self._pupil) if isinstance(mirror, SimMirror) else None
         self._scene: HostArray | None = None
+        self._scene_random = copy.deepcopy(self._random)  # it is drawn late, and must not vary
         if isinstance(slm := self._parts.get("slm"), SimSLM):
             self._on_panel = self._panel_pixels(slm.shape)
 
@@ -153,7 +155,7 @@ class SimImaging(LightPath):
         """The scene is larger than the frame, so light comes in from beyond the edges."""
         height, width = (side * _FINE for side in shape)
         if self._scene is None:
-            self._scene = _tissue((height + len(psf), width + len(psf)), self._random)
+            self._scene = _tissue((height + len(psf), width + len(psf)), self._scene_random)
         size = self._scene.shape
         blurred = fft.irfft2(fft.rfft2(self._scene) * fft.rfft2(psf, size), size)
         return np.asarray(blurred[len(psf) :, len(psf) :])

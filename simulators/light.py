@@ -9,11 +9,11 @@ from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Twin, Wiring
 from wfcontrol.units import Position, Rate, Size
 
-from .parts import Flawed, own_random
+from .parts import Flawed, Noisy, own_random
 from .shutter import SimShutter
 
 
-class LightPath(Twin):
+class LightPath(Noisy, Twin):
     output_shape: tuple[int, int] | None = None
     """None where a camera of any size will do."""
 

@@ -1,6 +1,6 @@
 """What all simulated devices need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
@@ -26,6 +26,16 @@ PixelCount = Annotated[Size, AfterValidator(_modest)]
 def own_random(wiring: Wiring) -> np.random.Generator:
     """A stream for each role, so that a change to one device leaves the others' draws alone."""
     return np.random.default_rng([wiring.seed, *wiring.role.encode()])
+
+
+class Noisy(Device):
+    _random: np.random.Generator
+
+    def bookmark(self) -> dict[str, Any]:
+        return {"random": self._random.bit_generator.state}
+
+    def return_to(self, bookmark: Mapping[str, Any]) -> None:
+        self._random.bit_generator.state = bookmark["random"]
 
 
 class Flawed(Device.Settings):

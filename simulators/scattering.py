@@ -1,7 +1,8 @@
 """The light path of the scattering twin: laser, shutter, SLM or DMD, medium, sensors."""
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from pydantic import Field
 from scipy import fft
 
 from wfcontrol.arrays import HostArray
+from wfcontrol.clock import VirtualClock
 from wfcontrol.devices import Wiring
 from wfcontrol.devices.displays import Carrier
 from wfcontrol.errors import InputError
@@ -60,6 +62,7 @@ class SimMedium(LightPath):
             raise InputError(
                 "medium.jolt_matrix must have the outputs of medium.matrix. Give both."
             )
+        self._changes: deque[dict[str, Any]] = deque(maxlen=1024)
         self._iris = None
         if settings.iris:
             self._tilt, self._iris = _iris(self._display.shape, *settings.iris)
@@ -109,6 +112,17 @@ class SimMedium(LightPath):
                 "spread": spots.std() / spots.mean(),
             }
         return {name: float(value) for name, value in truth.items()}
+
+    def bookmark(self) -> dict[str, Any]:
+        changes = [self._changes.popleft() for _ in range(len(self._changes))]
+        return super().bookmark() | {"changes": changes}
+
+    def return_to(self, bookmark: Mapping[str, Any]) -> None:
+        for change in bookmark["changes"]:
+            super().return_to(change)
+            self._drift(change["moment"])
+        self._changes.clear()
+        super().return_to(bookmark)
 
     def _faults(self, random: np.random.Generator) -> dict[str, Any]:
         panel = np.array(self._display.shape[::-1])
@@ -160,9 +174,13 @@ class SimMedium(LightPath):
 
     def _drift(self, moment: float) -> None:
         settings, elapsed = self.settings, moment - self._drifted
-        if moment >= self._jolts and not self.jolted:
+        lifetime = settings.decorrelation or math.inf
+        jolts, drifts = moment >= self._jolts and not self.jolted, elapsed > _DRIFT_STEP * lifetime
+        if (jolts or drifts) and isinstance(self.clock, VirtualClock):
+            self._changes.append(super().bookmark() | {"moment": moment})
+        if jolts:
             self.jolt()
-        if (lifetime := settings.decorrelation) and elapsed > _DRIFT_STEP * lifetime:
+        if drifts:
             self._medium.drift(math.exp(-elapsed / lifetime), self._random)
             self._drifted = moment
             self._aim_detector()

@@ -14,7 +14,7 @@ from wfcontrol.errors import InputError
 from wfcontrol.units import Duration, Extent, Rate, size_of
 
 from .light import LightPath
-from .parts import Flawed, PixelCount, own_random, partner
+from .parts import Flawed, Noisy, PixelCount, own_random, partner
 from .scattering import SimMedium
 
 _BUFFER = 3  # frames that a camera holds; older ones are lost
@@ -31,7 +31,7 @@ class _Noise(Device.Settings):
     stray_light: Rate = 0.0
 
 
-class SimCamera(Camera):
+class SimCamera(Noisy, Camera):
     simulated = True
     exposure_range = (1e-6, 10.0)
 
@@ -141,7 +141,7 @@ def _camera_faults(random: np.random.Generator) -> dict[str, Any]:
     }
 
 
-class SimDetector(Detector):
+class SimDetector(Noisy, Detector):
     simulated = True
 
     class Settings(_Noise):

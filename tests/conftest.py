@@ -16,6 +16,8 @@ from wfcontrol.errors import InputError
 
 pytest.register_assert_rewrite("wfcontrol.testing")
 
+os.environ["QT_QPA_PLATFORM"] = "offscreen"  # no window may take the focus of whoever runs these
+
 SMALL = ["slm.size=32x32", "camera.size=16x12"]
 IDEAL = [
     "slm.bend=0rad",

@@ -7,7 +7,8 @@ import re
 import tomllib
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
@@ -119,6 +120,17 @@ def read_array(path: Path, finite: bool = True) -> NDArray[Any]:
     if finite and not np.isfinite(array).all():
         raise InputError(f"{path} holds NaN or infinity. Give finite numbers only.")
     return array.astype(array.dtype.newbyteorder("="))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Write beside the final name and then rename, so that no reader meets half a file."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _number(cell: str) -> float:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, TypeVarTuple, cast
 from ..clock import Clock, VirtualClock
 from ..devices import Device, Wiring
 from ..errors import InputError, WfcontrolError, whole_number
+from ..locks import claim, lock_for
 from .calibrated import Calibrated
 from .setup import Setup, load_setup
 from .worker import Worker
@@ -20,12 +21,13 @@ class Bench:
     """Made by `open_bench`. `devices` holds each device under its role."""
 
     def __init__(self, setup: Setup, seed: int) -> None:
-        simulated = all(part.kind.simulated for part in setup.parts.values())
         self.setup, self.seed = setup, seed
-        self.clock = VirtualClock() if simulated and not setup.options.realtime else Clock()
+        self.clock = VirtualClock() if setup.virtual else Clock()
         self.worker = Worker(self.clock)
         self.devices: dict[str, Device] = {}
         self.calibrated = Calibrated(setup, self.devices, seed)
+        self.listener: Callable[[dict[str, Any]], None] | None = None
+        """Is told what each run records, as it goes."""
 
     def cancel(self) -> None:
         """Stop the running procedure at its next wait. Any thread may call this."""
@@ -53,6 +55,28 @@ class Bench:
     def command(self, device: Device, method: Callable[[_T], float], value: _T) -> None:
         """Send one command whose method says when it will have settled, and wait until then."""
         self.worker.run(lambda: self.clock.wait_until(self.call(device, method, value)))
+
+    def make_safe(self) -> None:
+        """Leave each device as closing would, as far as it answers."""
+        with suppress(WfcontrolError):
+            self.worker.run(lambda: None)  # a job that was interrupted must end first
+        self.clock.cancelled = False
+        for device in reversed(self.devices.values()):
+            with suppress(WfcontrolError):
+                self.ask(device, device.make_safe)
+
+    def bookmark(self) -> dict[str, Any]:
+        """Where a twin's time and noise stand, so that a resumed run is the same as a whole one."""
+        marks = {role: mark for role, each in self.devices.items() if (mark := each.bookmark())}
+        return {"twin": marks} | ({"time": self.clock.now()} if self.setup.virtual else {})
+
+    def return_to(self, bookmarks: Iterable[dict[str, Any]]) -> None:
+        """All of a run's, in order."""
+        for bookmark in bookmarks:
+            for role in bookmark["twin"].keys() & self.devices:
+                self.devices[role].return_to(bookmark["twin"][role])
+            if self.setup.virtual:
+                self.clock.wait_until(bookmark.get("time", 0))
 
     def _open(self, role: str) -> None:
         part = self.setup.parts[role]
@@ -82,6 +106,9 @@ def open_bench(
     with ExitStack() as devices:
         devices.callback(bench.worker.stop)
         try:
+            for name in bench.setup.claims():
+                busy = f"The bench is in use: another program has {name} open. Close that first."
+                devices.enter_context(claim(lock_for(name), busy))
             for role in bench.setup.parts:
                 bench._open(role)
                 devices.callback(bench._close, bench.devices[role])

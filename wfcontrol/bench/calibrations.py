@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import read_text
+from ..files import read_text, replacing
 
 FORMAT = 1
 
@@ -51,10 +51,8 @@ class Shelf:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Beside its final name first, so that a kill leaves no half of it."""
-    partial = path.with_suffix(".partial")
-    partial.write_text(json.dumps(content, default=lambda array: array.tolist()) + "\n", "utf-8")
-    partial.replace(path)
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(content, default=lambda a: a.tolist()) + "\n", "utf-8")
 
 
 def _read(path: Path) -> Calibration:

@@ -80,6 +80,8 @@ class Meter:
         self._rate = target.measure(dark.rate)[0]
         self.exposure = sensor.usual_exposure
         self.frames_taken = 0
+        self.gain = 1.0
+        """Makes up for a change in the light's power."""
 
     def read(self, masks: HostArray) -> HostArray:
         """(k, spots), for masks (k, segments)."""
@@ -89,7 +91,7 @@ class Meter:
             for index, frame, total in self._good_frames(masks):
                 light = total - self._offset - self._rate * frame.exposure
                 readings[index] = light * self._sensor.usual_exposure / frame.exposure
-            return readings
+            return self.gain * readings
 
         return self._bench.worker.run(job)
 

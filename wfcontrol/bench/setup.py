@@ -14,6 +14,7 @@ from ..files import lower_keys, read_toml
 from ..settings import Table, parse_override, validate
 
 FORMAT = 1
+_ADDRESSES = ("config", "host", "positioner", "resource", "serial")  # a serial port locks itself
 _T = TypeVar("_T", bound=Table)
 
 # In the order of opening: a twin's light path joins what shapes the light to what sees it.
@@ -49,6 +50,24 @@ class Setup:
     parts: dict[str, Part]
     typed: set[tuple[str, str]] = field(compare=False)
     """The tables and keys that were given for this run alone."""
+    source: str | None = field(compare=False)
+    """The built-in name, or the file's full path."""
+
+    @property
+    def virtual(self) -> bool:
+        """It is all twins, and their time passes only as they wait."""
+        return (
+            all(part.kind.simulated for part in self.parts.values()) and not self.options.realtime
+        )
+
+    def claims(self) -> set[str]:
+        """What no other process may use meanwhile. Each opening of a twin is a bench of its own."""
+        names = {self.source} if self.source and Path(self.source).is_absolute() else set()
+        for part in self.parts.values():
+            address = [str(value) for key, value in part.settings if key in _ADDRESSES and value]
+            if address and not {"emulator", "demo"} & set(address):
+                names.add(" ".join(address))
+        return set() if self.virtual else names
 
     @property
     def calibrations(self) -> Path | None:
@@ -63,6 +82,7 @@ class Setup:
         return {
             "format": FORMAT,
             "optics": self.optics.model_dump(mode="json"),
+            "origin": {"source": self.source, "typed": sorted(map(list, self.typed))},
             "bench": self.options.model_dump(mode="json"),
         } | {
             role: {"driver": part.driver} | part.settings.model_dump(mode="json")
@@ -80,6 +100,9 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
     """From a built-in name, a TOML file or its tables, with `table.key=value` overrides."""
     document, folder = (source, Path()) if isinstance(source, Mapping) else _read(source)
     tables = lower_keys(document)
+    origin: dict[str, Any] = (
+        tables.pop("origin", {}) if isinstance(source, Mapping) else {"source": _name(source)}
+    )
     if (version := str(tables.pop("format", FORMAT))) != str(FORMAT):
         raise InputError(
             f"The setup has format {version}, and this wfcontrol reads format {FORMAT}. "
@@ -91,7 +114,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
                 f"{name!r} is not in a table. Put it under a heading such as [camera]."
             )
         tables[name] = lower_keys(table)
-    typed = set()
+    typed = {(name, key) for name, key in origin.get("typed", ())}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         name, key, value = parse_override(override)
         tables.setdefault(name, {})[key] = value
@@ -119,7 +142,11 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
     if options.calibrations == "auto":
         shelf = None if isinstance(source, Mapping) else Path(f"{Path(source).stem}.calibrations")
         options = options.model_copy(update={"calibrations": shelf})
-    return Setup(optics, anchored("bench", options), parts, typed)
+    return Setup(optics, anchored("bench", options), parts, typed, origin.get("source"))
+
+
+def _name(source: str | Path) -> str:
+    return str(source if source in built_in_setups() else Path(source).resolve())
 
 
 def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:

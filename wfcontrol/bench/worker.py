@@ -37,13 +37,17 @@ class Worker:
             raise DeviceError("A device still hangs. Restart it, and open the bench again.")
         future: Future[_T] = Future()
         self._cancel_seen = math.inf
-        self._jobs.put((job, future))
-        while not future.done():
-            try:
-                wait([future], _GLANCE)
-                self._watch(future)
-            except KeyboardInterrupt:
-                self._clock.cancelled = True
+        try:
+            self._jobs.put((job, future))
+            while not future.done():
+                try:
+                    wait([future], _GLANCE)
+                    self._watch(future)
+                except KeyboardInterrupt:
+                    self._clock.cancelled = True
+        except KeyboardInterrupt:  # between two waits: the job must not go on alone
+            self._clock.cancelled = not future.done()
+            raise
         return future.result()
 
     def call(

@@ -143,6 +143,45 @@ for command in (
 
 
 @app.command()
+def resume(
+    run: Annotated[Path, Argument(help="The folder of an unfinished run.")],
+    overrides: Overrides = None,
+    as_json: Json = False,
+) -> None:
+    """Go on with a focus, stack, correct or calibrate run from where it stopped."""
+    from .. import procedures
+    from ..bench import open_bench
+    from ..procedures.resuming import check_resumable
+    from ..runs import load_run
+    from .display import counting_bar, helpers_for, print_result
+
+    earlier = load_run(run)
+    if earlier.finished:
+        print("This run has finished already.", file=sys.stderr)
+        return print_result(earlier, as_json)
+    check_resumable(earlier)
+    header = earlier.header
+    with (
+        open_bench(header["setup"], overrides or (), seed=header["seed"]) as bench,
+        counting_bar("done") as count,
+    ):
+        done = procedures.resume(bench, earlier, **helpers_for(header["procedure"], count))
+    return print_result(done, as_json)
+
+
+@app.command()
+def gui(
+    setup: Annotated[str | None, Argument(help="A TOML file, or a built-in name.")] = None,
+    seed: Seed = 0,
+    overrides: Overrides = None,
+) -> None:
+    """Open the operator's console."""
+    from ..gui import run_console
+
+    run_console(setup, overrides or (), seed)
+
+
+@app.command()
 def report(run: Annotated[Path, Argument(help="A run folder.")]) -> None:
     """Write a run's report again, and print its path."""
     from ..reports import write_report

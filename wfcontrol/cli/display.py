@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from rich import progress as rich
 from rich.console import Console
@@ -44,6 +45,25 @@ def counting_bar(things: str) -> Iterator[Callable[..., None]]:
 def ask_operator(request: str) -> None:
     print(request, end=" ", file=sys.stderr, flush=True)
     sys.stdin.readline()
+
+
+def helpers_for(procedure: str, count: Callable[..., None]) -> dict[str, Any]:
+    """Its `progress` and, if it may need a hand and there is one, its `prompt`."""
+    prompt = ask_operator if sys.stdin and sys.stdin.isatty() else None
+    helpers: dict[str, dict[str, Any]] = {
+        "focus": {
+            "progress": lambda now: count(
+                now.measurements, now.budget, f", enhancement {now.enhancement:.1f}"
+            )
+        },
+        "stack": {"progress": count, "prompt": prompt},
+        "correct": {"progress": count},
+        "calibrate": {
+            "progress": lambda step, done, total: count(done, total, f", now {step}"),
+            "prompt": prompt,
+        },
+    }
+    return helpers[procedure]
 
 
 def stay_open(device: Device) -> None:

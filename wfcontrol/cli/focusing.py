@@ -61,7 +61,7 @@ def focus(
     from .. import procedures
     from ..bench import open_bench
     from ..units import parse_point, parse_size
-    from .display import counting_bar, print_result
+    from .display import counting_bar, helpers_for, print_result
 
     grid, extent, frame = (text and parse_size(text) for text in (segments, area, window))
     points, settings = list(map(parse_point, targets or ())), parameters_of(parameters)
@@ -82,9 +82,7 @@ def focus(
             matrix=matrix,
             device=device,
             out=out,
-            progress=lambda now: count(
-                now.measurements, now.budget, f", enhancement {now.enhancement:.1f}"
-            ),
+            **helpers_for("focus", count),
         )
     print_result(run, as_json, bench.devices.get("slm") or bench.devices["dmd"])
 
@@ -152,32 +150,27 @@ def show(
     from ..bench import open_bench
     from ..images import read_phases
     from ..procedures import showing
-    from ..runs import load_run
+    from ..runs import Run, load_run
     from ..units import parse_point, size_of
     from .display import stay_open
 
     points = list(map(parse_point, targets or ()))
-    lay_on, seed = None, 0
-    if source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff"):
-        result, used = {"mask": read_phases(source)}, None
-    else:
-        run = load_run(source)
-        result, used = run.result, run.header["setup"]
-        lay_on, seed = run.header["options"].get("calibrations", {}), run.header["seed"]
-    if not result.keys() & {"mask", "command"}:
-        raise InputError(f"The run in {source} has no mask or mirror shape. Choose another run.")
-    if not (chosen := setup or used):
-        raise InputError("A mask file does not say which bench it is for. Add --setup.")
-    with open_bench(chosen, overrides or (), seed=seed) as bench:
-        if "mask" in result or points:
-            mask = showing.mask_from_matrix(bench, source, points) if points else result["mask"]
-            if lay_on is not None and not setup:
-                showing.refuse_another_pupil(bench, lay_on)
-            showing.show(bench, mask)
-            device = bench.devices.get("slm") or bench.devices["dmd"]
-            print(f"The {device.role.upper()} shows the mask of {size_of(mask.shape)} segments.")
+    is_mask = source.suffix.lower() in (".npy", ".bmp", ".png", ".tif", ".tiff")
+    if is_mask and (points or not setup):
+        raise InputError(
+            "A mask file has no bench and no matrix. Add --setup, and give no --target."
+        )
+    saved = read_phases(source) if is_mask else load_run(source)
+    header = saved.header if isinstance(saved, Run) else {}
+    if isinstance(saved, Run):
+        showing.check_shaped(saved)
+    with open_bench(setup or header["setup"], overrides or (), seed=header.get("seed", 0)) as bench:
+        if isinstance(saved, Run):
+            print(showing.put_back(bench, saved, points))
         else:
-            showing.hold_shape(bench, result["command"])
-            device = bench.devices["mirror"]
-            print("The mirror has the run's shape.")
-        stay_open(device)
+            showing.show(bench, saved)
+            print(f"The panel shows the mask of {size_of(saved.shape)} segments.")
+        on_mirror = isinstance(saved, Run) and "mask" not in saved.result
+        stay_open(
+            bench.devices["mirror" if on_mirror else "slm" if "slm" in bench.devices else "dmd"]
+        )

@@ -1,6 +1,5 @@
 """The commands that measure and remove aberrations."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -53,10 +52,9 @@ def stack(
     """Capture a focal stack, and find the best focus."""
     from .. import procedures
     from ..bench import open_bench
-    from .display import ask_operator, counting_bar, print_result
+    from .display import counting_bar, helpers_for, print_result
 
     ends = length("--from", start), length("--to", stop)
-    prompt = ask_operator if sys.stdin and sys.stdin.isatty() else None
     with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("planes") as progress:
         run = procedures.stack(
             bench,
@@ -65,10 +63,9 @@ def stack(
             absolute=absolute,
             average=average,
             dark=dark,
-            prompt=prompt,
             device=device,
             out=out,
-            progress=progress,
+            **helpers_for("stack", progress),
         )
     print_result(run, as_json)
 

@@ -71,16 +71,23 @@ class Device:
         """For a simulated device, and for summaries alone: how right those values really are."""
         return {}
 
+    def bookmark(self) -> dict[str, Any]:
+        """For a simulated device: what has changed by chance since the last one."""
+        return {}
+
+    def return_to(self, bookmark: Mapping[str, Any]) -> None:
+        """Is given each bookmark of an unfinished run, in order."""
+
     def close(self) -> None:
         """Leave the device safe, and let go of it. A second call does nothing."""
         if not self._closed:
             self._closed = True
             try:
-                self._make_safe()
+                self.make_safe()
             finally:
                 self._close()
 
-    def _make_safe(self) -> None:
+    def make_safe(self) -> None:
         """For contracts whose devices can come to harm when left alone."""
 
     def _close(self) -> None:

@@ -35,13 +35,16 @@ class Display(Device, ABC):
     settings: Settings
     shape: tuple[int, int]
     levels: int
+    latest: HostArray | None = None
+    """The last frame."""
 
     def facts(self) -> dict[str, str]:
         return {"size": size_of(self.shape), "levels": str(self.levels)}
 
     def show(self, frame: HostArray) -> float:
         """Upload a frame of whole levels, [y, x]. Returns when the panel will have settled."""
-        self._show(self._checked(frame))
+        self._show(frame := self._checked(frame))
+        self.latest = frame
         return self.clock.now() + self.settings.settling
 
     def _checked(self, frame: HostArray) -> HostArray:
@@ -104,13 +107,14 @@ class DMD(Display):
             raise InputError(f"A batch has shape {frames.shape}. Give (frames, y, x).")
         batch, self._count = np.stack([self._checked(frame) for frame in frames]), 0
         self._load(batch)
-        self._count = len(batch)
+        self._count, self._batch = len(batch), batch
 
     def select(self, index: int) -> float:
         """Show one frame of the batch. Returns when the panel will have settled."""
         if not 0 <= index < self._count:
             raise InputError(f"The {self.role} holds no frame {index}. Load a batch first.")
         self._select(index)
+        self.latest = self._batch[index]
         return self.clock.now() + self.settings.settling
 
     def play(self, period: float) -> float:
@@ -120,7 +124,7 @@ class DMD(Display):
         return self._play(period) * self._count + self.clock.now()
 
     def _load(self, frames: HostArray) -> None:
-        self._batch = frames
+        """For a DMD with a memory of its own."""
 
     def _select(self, index: int) -> None:
         self._show(self._batch[index])

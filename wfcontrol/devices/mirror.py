@@ -35,6 +35,8 @@ class Mirror(Device, ABC):
     actuators: int
     neighbours: Sequence[tuple[int, int]] = ()
     """Pairs of adjacent actuators. Without them, `max_difference` holds between any two."""
+    latest: HostArray | None = None
+    """The last command."""
     _moved = False
 
     @property
@@ -92,6 +94,7 @@ class Mirror(Device, ABC):
         values = self.check(command)
         self._moved = True
         self._apply(values)
+        self.latest = values
         return self.clock.now() + self.settings.settling
 
     def hold(self) -> None:
@@ -99,9 +102,10 @@ class Mirror(Device, ABC):
         if self.outlasts_close:
             self._moved = False
 
-    def _make_safe(self) -> None:
+    def make_safe(self) -> None:
         if self._moved:
-            self._apply(np.zeros(self.actuators))
+            self._apply(rest := np.zeros(self.actuators))  # no limit may stand in its way
+            self.latest = rest
 
     @abstractmethod
     def _apply(self, command: HostArray) -> None: ...

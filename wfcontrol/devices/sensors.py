@@ -27,6 +27,7 @@ class Sensor(Device, ABC):
     full_scale: float
     """The raw value at which a pixel saturates."""
     exposure_range: tuple[float, float]
+    latest: Frame | None = None
 
     @property
     @abstractmethod
@@ -57,6 +58,7 @@ class Sensor(Device, ABC):
                     f"The {self.role} sent NaN, or a frame of shape {data.shape} where "
                     f"{self.shape} was due. Check its range, and that no other program uses it."
                 )
+            self.latest = frame
         return frame
 
     @abstractmethod

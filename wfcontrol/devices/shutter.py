@@ -13,21 +13,25 @@ class Shutter(Device, ABC):
         settling: Duration
 
     settings: Settings
+    latest: bool | None = None
+    """Whether it was open when last set or asked."""
     _used = _found_closed = False
 
     def facts(self) -> dict[str, str]:
-        return {"state": {True: "open", False: "closed", None: "unknown"}[self._is_open()]}
+        self.latest = self._is_open()
+        return {"state": {True: "open", False: "closed", None: "unknown"}[self.latest]}
 
     def set_open(self, is_open: bool) -> float:
         """Returns when the light will have settled."""
         if not self._used:
             self._found_closed, self._used = self._is_open() is False, True
         self._set_open(is_open)
+        self.latest = is_open
         return self.clock.now() + self.settings.settling
 
-    def _make_safe(self) -> None:
+    def make_safe(self) -> None:
         if self._found_closed:
-            self._set_open(False)
+            self.set_open(False)
 
     def _is_open(self) -> bool | None:
         """None if it cannot tell."""

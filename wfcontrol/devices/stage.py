@@ -33,6 +33,8 @@ class Stage(Device, ABC):
     settings: Settings
     travel = (-math.inf, math.inf)
     """The controller's own limits."""
+    latest: float | None = None
+    """The last position that was read."""
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -48,7 +50,8 @@ class Stage(Device, ABC):
     @property
     def position(self) -> float:
         """As the controller reads it back."""
-        return self._position()
+        self.latest = self._position()
+        return self.latest
 
     @property
     def homed(self) -> bool | None:

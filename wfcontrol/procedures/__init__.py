@@ -7,6 +7,7 @@ from .comparing import compare
 from .correcting import correct
 from .focusing import focus
 from .lenses import lens
+from .resuming import resume
 from .retrieving import retrieve
 from .searching import Progress
 from .showing import show
@@ -21,6 +22,7 @@ __all__ = [
     "correct",
     "focus",
     "lens",
+    "resume",
     "retrieve",
     "show",
     "stack",

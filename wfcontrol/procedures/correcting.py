@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..diversity.answer import Answer
 from ..diversity.solver import USUAL_MODES, Solver, reason
 from ..errors import InputError, WfcontrolError, unknown, whole_number
 from ..runs import Run
-from ..runs.recorder import Recorder
+from ..runs.recorder import Out, Recorder
 from .correctors import Corrector, MirrorCorrector, SLMCorrector
 from .eye import Eye, View
 from .recording import Count, record_on, truth
@@ -35,7 +34,7 @@ def correct(
     modes: int = USUAL_MODES,
     budget: int | None = None,
     device: str | Backend = "auto",
-    out: str | Path | None = None,
+    out: Out = None,
     progress: Count = lambda done, total: None,
 ) -> Run:
     """Leave the best shape on the `corrector`, "mirror" or "slm", within a `budget` of frames.
@@ -96,31 +95,37 @@ class _Correction:
         self._eye, self._corrector, self._defocuses = eye, corrector, defocuses
         self._recorder, self._solver = recorder, solver
         self._limited = False
-        self.shape: HostArray = np.zeros(len(solver.modes))
+        earlier = recorder.bookmark
+        self.shape: HostArray = np.array(earlier.get("shape", np.zeros(len(solver.modes))))
+        self._start: dict[str, float] = earlier.get("start", {})
+        eye.frames = earlier.get("frames", 0)
 
     def run(self, method: str) -> dict[str, Any]:
+        recorder = self._recorder
         self._corrector.apply(self.shape)
         self._eye.begin()
         first = self._view = self._eye.look()
-        self._log(first, kept=True)
-        before = self._measure()
-        self._show("before", before)
+        spent, before = self._eye.frames, self._measure()
+        if not recorder.bookmark:
+            self._start = {"strehl": before.strehl, "sharpness": first.sharpness}
+            recorder.keep(**self._pictures("before", before))
+            self._log(first, kept=True, frames=spent)
         after = self._by_diversity(before) if method == "diversity" else self._by_sharpness()
-        self._show("after", after)
+        recorder.images |= self._pictures("after", after)
         self._recorder.keep(**self._corrector.keep(self.shape))
 
         doubt = reason(after)
-        if not doubt and self._view is first and np.linalg.norm(self._step(after)) > 3 * _FLAT:
+        if not doubt and not self.shape.any() and np.linalg.norm(self._step(after)) > 3 * _FLAT:
             doubt = (
                 "No step sharpened the image, so nothing was corrected. Check the corrector's "
                 "power, its limits, and the sign, order and unit of a control matrix."
             )
         left = describe(after, self._solver)
         return {
-            "strehl_before": before.strehl,
+            "strehl_before": self._start["strehl"],
             "strehl_after": after.strehl,
             "limited": self._limited,
-            "sharpness_gain": self._view.sharpness / first.sharpness,
+            "sharpness_gain": self._view.sharpness / self._start["sharpness"],
             **{key: left[key] for key in ("zernike", "convention", "rms_nm")},
             "trusted": doubt is None,
         } | ({"reason": doubt} if doubt else {})
@@ -167,10 +172,10 @@ class _Correction:
         else:
             return False
         view = self._look_at(shape)
-        self._log(view, kept := view.beats(self._view))
-        if kept:
+        if kept := view.beats(self._view):
             self.shape, self._view = shape, view
-        else:
+        self._log(view, kept, self._eye.frames)
+        if not kept:
             self._back()
         return kept
 
@@ -191,11 +196,17 @@ class _Correction:
         return np.asarray(-answer.coefficients * self._corrector.makes)
 
     def _measure(self) -> Answer:
-        return self._eye.measure(self._view, self.shape * self._defocuses)
-
-    def _log(self, view: View, kept: bool) -> None:
-        self._recorder.append(step_frames=self._eye.frames, sharpness=view.sharpness, kept=kept)
-
-    def _show(self, name: str, answer: Answer) -> None:
+        answer = self._eye.measure(self._view, self.shape * self._defocuses)
         wavefront = wavefront_map(answer.coefficients, self._solver)
-        self._recorder.images |= {name: self._view.frame, f"wavefront_{name}": wavefront}
+        self._recorder.announce(
+            wavefront=wavefront, strehl=[answer.strehl], strehl_frames=[self._eye.frames]
+        )
+        return answer
+
+    def _log(self, view: View, kept: bool, frames: int) -> None:
+        bookmark = {"shape": self.shape.tolist(), "frames": self._eye.frames, "start": self._start}
+        self._recorder.append(bookmark, step_frames=frames, sharpness=view.sharpness, kept=kept)
+
+    def _pictures(self, name: str, answer: Answer) -> dict[str, HostArray]:
+        wavefront = wavefront_map(answer.coefficients, self._solver)
+        return {name: self._view.frame, f"wavefront_{name}": wavefront}

@@ -10,6 +10,7 @@ from ..bench.metrics import Spots
 from ..bench.modulator import Modulator
 from ..errors import InputError, whole_number
 from ..runs import Run
+from ..runs.recorder import Out
 from ..shaping import ENDLESS, METHODS, Shaper, make_shaper
 from ..shaping.matrix import MatrixMeasurement, Settled
 from ..shaping.shaper import Brief
@@ -22,7 +23,7 @@ from .searching import FocusJob, Progress
 def focus(
     bench: Bench,
     *,
-    out: str | Path | None = None,
+    out: Out = None,
     progress: Callable[[Progress], None] = lambda progress: None,
     **request: Any,
 ) -> Run:
@@ -100,7 +101,7 @@ def plan_focus(
         "area": area and str(Extent(*area)),
         "image": None
         if image is None
-        else str(image)
+        else str(Path(image).absolute())
         if isinstance(image, str | Path)
         else "array",
         "track": track,

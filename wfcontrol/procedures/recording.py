@@ -1,48 +1,76 @@
 """What every procedure does around its work: a run folder and a report, however it ends."""
 
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from ..bench import Bench
 from ..devices import Twin
-from ..errors import Cancelled, WfcontrolError
+from ..errors import Cancelled, InputError, WfcontrolError
 from ..reports import write_report
 from ..runs import Run
-from ..runs.recorder import Recorder
+from ..runs.recorder import Listener, Out, Recorder
+from ..runs.run import save_summary
+
+RESUMABLE = ("focus", "stack", "correct", "calibrate")
 
 Count: TypeAlias = Callable[[int, int], None]
 """Is told how many frames are done, and of how many."""
 
 
 def record(
-    out: str | Path | None,
+    out: Out,
     procedure: str,
     seed: int,
     options: dict[str, Any],
     setup: dict[str, Any],
     work: Callable[[Recorder], None],
+    listener: Listener | None = None,
+    export: Callable[[Run], None] = lambda run: None,
 ) -> Run:
     """A run that fails or is stopped is saved as far as it got, and then its error is raised."""
-    recorder = Recorder(out, procedure, seed=seed, options=options, setup=setup)
-    try:
-        work(recorder)
-    except (WfcontrolError, KeyboardInterrupt) as error:
-        failure = error if isinstance(error, WfcontrolError) else Cancelled("The run was stopped.")
-        recorder.summary |= {"trusted": False, "reason": str(failure)}
-        write_report(recorder.finish())
-        raise type(failure)(f"{failure} The run so far is in {recorder.folder}") from error
+    with Recorder(out, procedure, listener, seed=seed, options=options, setup=setup) as recorder:
+        try:
+            work(recorder)
+            return _save(recorder, export, finished=True)
+        except (WfcontrolError, KeyboardInterrupt, OSError) as error:
+            failure = _explained(error)
+            recorder.summary |= {"trusted": False, "reason": str(failure)}
+            if recorder.touched:
+                with suppress(OSError):  # the journal alone will do
+                    _save(recorder, lambda run: None, finished=False)
+            cure = ", and `wfcontrol resume` goes on with it." * (
+                recorder.touched and procedure in RESUMABLE
+            )
+            raise type(failure)(
+                f"{failure} The run so far is in {recorder.folder}{cure}"
+            ) from error
+
+
+def _save(recorder: Recorder, export: Callable[[Run], None], finished: bool) -> Run:
+    recorder.announce(saving=True)
+    recorder.summary["finished"] = finished
     run = recorder.finish()
+    export(run)
     write_report(run)
+    save_summary(run)
     return run
+
+
+def _explained(error: BaseException) -> WfcontrolError:
+    if isinstance(error, OSError):
+        reason = error.strerror or error
+        return WfcontrolError(f"The run cannot be written: {reason}. Make room on its disk.")
+    return error if isinstance(error, WfcontrolError) else Cancelled("The run was stopped.")
 
 
 def record_on(
     bench: Bench,
-    out: str | Path | None,
+    out: Out,
     procedure: str,
     options: dict[str, Any],
     work: Callable[[Recorder], None],
+    export: Callable[[Run], None] = lambda run: None,
 ) -> Run:
     """With the bench's seed and setup, and the calibrations in use."""
 
@@ -51,7 +79,14 @@ def record_on(
         work(recorder)
 
     used, setup = bench.calibrated.record(), bench.setup.as_used()
-    return record(out, procedure, bench.seed, options | {"calibrations": used}, setup, noted)
+    if (
+        isinstance(out, Run)
+        and procedure != "calibrate"
+        and used != out.header["options"]["calibrations"]
+    ):
+        raise InputError("The bench has been calibrated since this run. Start it again.")
+    options = options | {"calibrations": used}
+    return record(out, procedure, bench.seed, options, setup, noted, bench.listener, export)
 
 
 def truth(bench: Bench, ask: Callable[[Twin], dict[str, Any]]) -> dict[str, Any]:

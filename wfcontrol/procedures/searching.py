@@ -1,10 +1,9 @@
 """One focus run on the bench: the dark, the speckle, the search, and the proof of the focus."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,9 @@ from ..bench.meter import Meter, measure_dark
 from ..bench.metrics import Spots, Target
 from ..bench.modulator import Modulator
 from ..devices import Camera, Twin
-from ..errors import Cancelled, WfcontrolError
+from ..errors import Cancelled, InputError, WfcontrolError
 from ..runs import Run
-from ..runs.recorder import Recorder
+from ..runs.recorder import Out, Recorder
 from ..shaping import Shaper
 from ..shaping.foci import spread_of
 from ..shaping.matrix import MatrixMeasurement
@@ -60,7 +59,7 @@ class FocusJob:
         self._held, self._holds = 0.0, 0
         self._random = np.random.default_rng([bench.seed, *b"speckle"])
 
-    def record(self, out: str | Path | None, progress: Callable[[Progress], None]) -> Run:
+    def record(self, out: Out, progress: Callable[[Progress], None]) -> Run:
         bench, self._progress = self._bench, progress
         return record_on(bench, out, "focus", self.options, self._work)
 
@@ -70,10 +69,10 @@ class FocusJob:
         try:
             recorder.summary |= self._run()
         except BaseException:
-            if (
-                shaper.measurements
-            ):  # save the best mask and, if the display answers, leave it there
-                self._keep_best()
+            # Save the best mask and, if the display answers, leave it there.
+            if shaper.measurements and recorder.touched:
+                with suppress(OSError):
+                    self._keep_best()
                 with suppress(WfcontrolError):
                     self._modulator.show(shaper.best)
             raise
@@ -99,7 +98,7 @@ class FocusJob:
         try:
             self._search(probes, checks, speckle)
         except (Cancelled, KeyboardInterrupt):
-            if not self._holding:  # else it is how tracking ends
+            if not (self._holding and self._recorder.touched):  # else it is how tracking ends
                 raise
         self._keep_best()
         masks = self._modulator.random_masks(_REPEATS, self._random)
@@ -129,8 +128,11 @@ class FocusJob:
     def _measure_speckle(self, meter: Meter, dark_error: float) -> Speckle:
         count = int(np.clip(self._shaper.segments // 4, 100, 400))
         masks = self._modulator.random_masks(count, self._random)
-        readings = self._read(meter, masks, "speckle_readings")
-        repeats = self._read(meter, np.tile(masks[0], (_REPEATS, 1)), "repeat_readings")
+        resumed = bool(self._recorder.bookmark)
+        readings = self._read(meter, masks, None if resumed else "speckle_readings")
+        repeats = self._read(
+            meter, np.tile(masks[0], (_REPEATS, 1)), None if resumed else "repeat_readings"
+        )
         self._photograph(meter, "before", masks[0])
         speckle = Speckle(
             readings.mean(axis=1),
@@ -140,54 +142,114 @@ class FocusJob:
             self._modulator.display.role.upper(),
         )
         speckle.check(self._recorder.images.get("before"))
-        self._recorder.keep(mean_speckle=speckle.mean, limit=self._limit)
+        if resumed:
+            speckle = self._rejoin(speckle)
+        else:
+            self._recorder.keep(mean_speckle=speckle.mean, limit=self._limit)
+        self._recorder.announce(limit=self._limit)
         if self.options["area"] or self.options["image"]:
             self._recorder.images["target_pixels"] = self._aim.spots.pixels[:, ::-1]
         return speckle
 
+    def _rejoin(self, now: Speckle) -> Speckle:
+        """Bring the bench back to an unfinished run, and the readings to its scale."""
+        recorder, bookmark = self._recorder, self._recorder.bookmark
+        readings, repeats = (
+            np.concatenate(
+                [piece.reshape(len(piece), -1).mean(axis=1) for piece in recorder.recall(name)]
+            )
+            for name in ("speckle_readings", "repeat_readings")
+        )
+        then = replace(now, readings=readings, repeats=repeats)
+        if not isinstance(self._shaper, Tracker):
+            then.check_unchanged(now)
+        self._bench.return_to(recorder.bookmarks())
+        self._slice = bookmark["slice"]
+        for meter, state in zip(self._meters, bookmark["meters"], strict=True):
+            meter.exposure, meter.frames_taken = state
+            meter.gain = then.mean / now.mean
+        return then
+
+    def _bookmark(self) -> dict[str, Any]:
+        meters = [(meter.exposure, meter.frames_taken) for meter in self._meters]
+        return self._bench.bookmark() | {"slice": self._slice, "meters": meters}
+
     def _search(self, probes: Meter, checks: Meter, speckle: Speckle) -> None:
-        shaper, checked = self._shaper, 0
+        """An unfinished run's readings are told again, which brings the shaper to where it was."""
+        shaper, recorder, checked = self._shaper, self._recorder, 0
         tracks = isinstance(shaper, Tracker)
         interval = max(shaper.segments / 4, 50) if tracks else shaper.budget / _CHECKPOINTS
+        digests, curve = recorder.recall("batch_digests"), recorder.recall("curve_enhancement")
+        earlier = recorder.recall("readings" if len(self._watched) <= _MOST_IN_JOURNAL else "spots")
         while not shaper.done:
-            masks = shaper.ask()
-            self._recorder.append(batch_sizes=len(masks), batch_digests=zlib.crc32(masks.data))
-            shaper.tell(self._read(probes, masks, "readings", shaper.measurements))
+            digest = zlib.crc32((masks := shaper.ask()).data)
+            if (known := next(digests, None)) is None:
+                recorder.append(batch_sizes=len(masks), batch_digests=digest)
+            elif known[0] != digest:
+                raise InputError(
+                    "The search does not repeat itself. Resume it with the versions, the --device "
+                    "and the number of threads that it had, or start it again."
+                )
+            shaper.tell(self._read(probes, masks, "readings", earlier))
             if shaper.measurements - checked >= interval and not shaper.done:
                 checked = shaper.measurements
-                self._keep_best()
-                self._enhancement = float(checks.read(shaper.best[None]).mean() / speckle.mean)
-                self._note_enhancement()
+                if (known := next(curve, None)) is None:
+                    self._keep_best()
+                    self._enhancement = float(checks.read(shaper.best[None]).mean() / speckle.mean)
+                    self._note_enhancement(self._bookmark())
+                else:
+                    self._enhancement = float(known[0])
+                    recorder.announce(curve_measurements=[checked], curve_enhancement=known)
+                if self._holding:
+                    self._held, self._holds = self._held + self._enhancement, self._holds + 1
         if isinstance(shaper, MatrixMeasurement):
             corner, last = self._watched.pixels[[0, -1]]
             matrix = shaper.matrix.reshape(*(last - corner + 1), -1)
             self._recorder.images |= {"matrix": matrix, "matrix_corner": corner[::-1]}
 
     def _read(
-        self, meter: Meter, masks: HostArray, series: str, spent: int | None = None
+        self,
+        meter: Meter,
+        masks: HostArray,
+        series: str | None,
+        earlier: Iterator[HostArray] | None = None,
     ) -> HostArray:
-        """In slices, so that the journal and the progress keep up with a slow bench."""
+        """In slices, so that the journal and the progress keep up with a slow bench.
+
+        Only the search has `earlier` slices, and can go on from any of its own.
+        """
         clock, pieces, done = self._bench.clock, [], 0
         while done < len(masks):
-            began = clock.now()
-            pieces.append(values := meter.read(masks[done : done + self._slice]))
-            self._slice = max(1, int(_SLICE * len(values) / max(clock.now() - began, 1e-6)))
-            whole = 1 < values.shape[1] <= _MOST_IN_JOURNAL
-            self._recorder.append(**{series: values if whole else values.mean(axis=1)})
+            if earlier and (values := next(earlier, None)) is not None:
+                values = values.reshape(len(values), -1)
+            else:
+                began = clock.now()
+                values = meter.read(masks[done : done + self._slice])
+                self._slice = max(1, int(_SLICE * len(values) / max(clock.now() - began, 1e-6)))
+                if series:
+                    self._journal(series, values, searching=earlier is not None)
+            pieces.append(values)
             done += len(values)
-            if spent is not None:
-                self._tell(spent + done)
+            if earlier:
+                self._tell(self._shaper.measurements + done)
         return np.vstack(pieces)
+
+    def _journal(self, series: str, values: HostArray, searching: bool) -> None:
+        spots = values.shape[1]
+        entry = {series: values if 1 < spots <= _MOST_IN_JOURNAL else values.mean(axis=1)}
+        if searching and spots > _MOST_IN_JOURNAL:  # kept only until the run has finished
+            entry["spots"] = values[:, None]
+        self._recorder.append(self._bookmark() if searching else None, **entry)
 
     def _tell(self, measurements: int) -> None:
         self._progress(Progress(measurements, self.options["budget"], self._enhancement))
 
-    def _note_enhancement(self) -> None:
+    def _note_enhancement(self, bookmark: dict[str, Any] | None = None) -> None:
         self._recorder.append(
-            curve_measurements=self._shaper.measurements, curve_enhancement=self._enhancement
+            bookmark,
+            curve_measurements=self._shaper.measurements,
+            curve_enhancement=self._enhancement,
         )
-        if self._holding:
-            self._held, self._holds = self._held + self._enhancement, self._holds + 1
 
     def _photograph(self, meter: Meter, name: str, mask: HostArray) -> None:
         if isinstance(self._aim.sensor, Camera):

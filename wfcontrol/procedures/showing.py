@@ -12,7 +12,8 @@ from ..bench.metrics import Spots
 from ..bench.modulator import Modulator
 from ..devices import Mirror
 from ..errors import InputError
-from ..units import Extent, Point
+from ..runs import Run
+from ..units import Extent, Point, size_of
 from .matrices import load_matrix
 
 
@@ -27,7 +28,26 @@ def show(bench: Bench, mask: ArrayLike) -> None:
     modulator.show(modulator.segments.from_grid(phases.astype(float)))
 
 
-def refuse_another_pupil(bench: Bench, calibrations: Mapping[str, object]) -> None:
+def put_back(bench: Bench, run: Run, targets: Sequence[Point] = ()) -> str:
+    """A run's mask or mirror shape; or, by its matrix, a focus on the targets. Says what it did."""
+    check_shaped(run)
+    if "mask" not in run.result and not targets:
+        hold_shape(bench, run.result["command"])
+        return "The mirror has the run's shape."
+    mask = mask_from_matrix(bench, run.folder, targets) if targets else run.result["mask"]
+    _refuse_another_pupil(bench, run.header["options"].get("calibrations", {}))
+    show(bench, mask)
+    return f"The panel shows the mask of {size_of(mask.shape)} segments."
+
+
+def check_shaped(run: Run) -> None:
+    if not run.result.keys() & {"mask", "command"}:
+        raise InputError(
+            f"The run in {run.folder} has no mask or mirror shape. Choose another run."
+        )
+
+
+def _refuse_another_pupil(bench: Bench, calibrations: Mapping[str, object]) -> None:
     """`calibrations` are those of the run whose mask is to be shown."""
     bench.calibrated.use("slm")
     if (now := bench.calibrated.record().get("beam")) and now != calibrations.get("beam"):

@@ -54,6 +54,16 @@ class Speckle:
                 "Check its power, its cable, the polarisation and the beam path."
             )
 
+    def check_unchanged(self, now: "Speckle") -> None:
+        """`now` has the same masks. Noise lowers the likeness of even a still medium."""
+        still = 1 - self.repeats.var() / self.readings.var()
+        likeness = np.corrcoef(self.readings, now.readings)[0, 1]
+        if likeness < still / 2 - 2 / np.sqrt(len(self.readings)):
+            raise SignalError(
+                f"The speckle is only {max(likeness, 0):.0%} like that of the run: the medium or "
+                "the alignment has changed, and the old readings are of no use. Start a new run."
+            )
+
     def enhancement(self, focus: HostArray) -> tuple[float, float]:
         """From repeated readings of the focus, with its standard error."""
         value = float(focus.mean() / self.mean)

@@ -1,7 +1,6 @@
 """Capture a focal stack."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -18,9 +17,10 @@ from ..bench.capture import (
 from ..bench.metrics import Sharpness
 from ..devices import Camera, Stage
 from ..errors import DeviceError, InputError, whole_number
+from ..files import replacing
 from ..images import write_ome_tiff
 from ..runs import Run
-from ..runs.recorder import Recorder
+from ..runs.recorder import Out, Recorder
 from .eye import planes_for
 from .recording import Count, record_on, truth
 
@@ -38,7 +38,7 @@ def stack(
     dark: int | None = None,
     prompt: Callable[[str], object] | None = None,
     device: str | Backend = "auto",
-    out: str | Path | None = None,
+    out: Out = None,
     progress: Count = lambda done, total: None,
 ) -> Run:
     """Record evenly spaced planes, from the lowest up, and return the stage to where it was.
@@ -68,7 +68,9 @@ def stack(
         )
     if start == stop:
         raise InputError("The first plane and the last are the same. Give a range to scan.")
-    home = position_of(bench, stage)
+    # An unfinished run has left the stage anywhere.
+    earlier = out.result.get("home") if isinstance(out, Run) else None
+    home = position_of(bench, stage) if earlier is None else float(earlier[0])
     wanted = np.sort(np.linspace(start, stop, planes)) + (0 if absolute else home)
     for position in (wanted[0], wanted[-1]):
         stage.check(position)
@@ -84,34 +86,41 @@ def stack(
         "dark": dark,
     }
 
+    step = wanted[1] - wanted[0]
+
     def work(recorder: Recorder) -> None:
-        recorder.keep(origin=wanted.mean() if absolute else home, full_scale=camera.full_scale)
-        if len(hot := bench.calibrated.hot_pixels(camera)):
-            recorder.images["hot_pixels"] = hot
-        if dark:
+        bench.return_to(recorder.bookmarks())
+        if not recorder.kept:
+            origin, hot = wanted.mean() if absolute else home, bench.calibrated.hot_pixels(camera)
+            known = {"home": home, "origin": origin, "full_scale": camera.full_scale}
+            recorder.keep(bench.bookmark(), **known, **({"hot_pixels": hot} if len(hot) else {}))
+        if dark and "dark" not in recorder.kept:
             with in_the_dark(bench, prompt):
-                recorder.images["dark"] = take_picture(
-                    bench, camera, camera.usual_exposure, dark
-                ).mean
+                level = take_picture(bench, camera, camera.usual_exposure, dark).mean
+            recorder.keep(bench.bookmark(), dark=level)
         illuminate(bench)
         positions, values, errors, clipped = np.zeros((4, planes))
-        step, always_clipped = wanted[1] - wanted[0], np.ones(camera.shape, bool)
+        always_clipped = np.ones(camera.shape, bool)
+        taken = zip(recorder.recall("positions"), recorder.recall("frames"), strict=True)
         for index, position in enumerate(wanted):
             progress(index, planes)
-            positions[index] = approach(bench, stage, position, step)
-            if (miss := abs(positions[index] - position)) > step / 2:
-                raise DeviceError(
-                    f"The stage missed a plane by {miss * 1e6:.3g} um, which is over half a step. "
-                    "Take larger steps, or lengthen stage.settling."
+            if before := next(taken, None):
+                [positions[index]], [frame] = before
+                values[index], errors[index] = sharpness.measure(frame)
+                recorder.announce(positions=positions[[index]], sharpness=values[[index]])
+            else:
+                positions[index] = _reach(bench, stage, position, step)
+                picture = take_picture(bench, camera, camera.usual_exposure, average)
+                values[index], errors[index] = sharpness.measure(frame := picture.mean)
+                recorder.append(
+                    bench.bookmark(),
+                    positions=positions[index],
+                    sharpness=values[index],
+                    frames=frame[None],
+                    **({} if picture.noise is None else {"noise": picture.noise[None]}),
                 )
-            picture = take_picture(bench, camera, camera.usual_exposure, average)
-            recorder.stream(
-                frames=picture.mean, **({} if picture.noise is None else {"noise": picture.noise})
-            )
-            values[index], errors[index] = sharpness.measure(picture.mean)
-            top = picture.mean >= SATURATED * camera.full_scale
+            top = frame >= SATURATED * camera.full_scale
             clipped[index], always_clipped = top.sum(), always_clipped & top
-            recorder.append(positions=positions[index], sharpness=values[index])
         approach(bench, stage, float(np.clip(home, *stage.limits)), step)
         progress(planes, planes)
         recorder.summary |= {
@@ -124,17 +133,24 @@ def stack(
             "trusted": True,
         } | truth(bench, lambda twin: twin.wavefront_truth())
 
-    run = record_on(bench, out, "stack", options, work)
-    dtype = next(run.planes("frames")).dtype
-    write_ome_tiff(
-        run.folder / TIFF,
-        run.planes("frames"),
-        (planes, *camera.shape),
-        dtype,
-        run.series["positions"],
-        pixel,
-    )
-    return run
+    def export(run: Run) -> None:
+        shape, dtype = (planes, *camera.shape), next(run.planes("frames")).dtype
+        with replacing(run.folder / TIFF) as partial:
+            write_ome_tiff(
+                partial, run.planes("frames"), shape, dtype, run.series["positions"], pixel
+            )
+
+    return record_on(bench, out, "stack", options, work, export)
+
+
+def _reach(bench: Bench, stage: Stage, position: float, step: float) -> float:
+    reached = approach(bench, stage, position, step)
+    if (miss := abs(reached - position)) > step / 2:
+        raise DeviceError(
+            f"The stage missed a plane by {miss * 1e6:.3g} um, which is over half a step. "
+            "Take larger steps, or lengthen stage.settling."
+        )
+    return reached
 
 
 def usual_range(bench: Bench) -> tuple[float, float, bool]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..files import replacing
 from ..runs import Run
 from ..runs.run import REPORT
 from . import (
@@ -35,7 +36,8 @@ _KINDS = {
 def write_report(run: Run) -> Path:
     procedure, path = run.header["procedure"], run.folder / REPORT
     html = page(run, procedure.capitalize(), verdict(run), *_KINDS[procedure].sections(run))
-    path.write_text(html, "utf-8", errors="replace")
+    with replacing(path) as partial:
+        partial.write_text(html, "utf-8", errors="replace")
     return path
 
 

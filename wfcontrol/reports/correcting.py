@@ -21,7 +21,7 @@ def sections(run: Run) -> list[str]:
         facts["Wavefront left"] = f"{summary['rms_nm']:.1f} nm rms, up to Noll {options['modes']}"
     if "truth" in summary:
         facts["Twin's truth"] = f"a Strehl ratio of {summary['truth']['strehl']:.3f}"
-    if "before" not in run.result:
+    if "step_frames" not in run.series:
         return [table(facts)]
     figure = Figure(figsize=(10, 6), layout="constrained")
     grid = figure.subplot_mosaic("abs;cds", width_ratios=(1, 1, 1.2))

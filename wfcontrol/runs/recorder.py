@@ -1,95 +1,139 @@
-"""Writes a run as it goes, to a folder that held nothing before."""
+"""Writes a run as it goes: to a folder that held nothing before, or on from an unfinished run."""
 
-import json
 import platform
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, TypeAlias
 
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import HostArray
 from ..errors import InputError
-from .run import FORMAT, JOURNAL, PARTIAL, Run, gather, save_run
+from ..locks import claim
+from . import journal
+from .run import DATA, FORMAT, LOCK, REPORT, SUMMARY, Run, gather, save_run
+
+Out: TypeAlias = str | Path | Run | None
+"""A new folder, an unfinished run to go on with, or None for a folder under `runs`."""
+
+Listener: TypeAlias = Callable[[dict[str, Any]], None]
 
 
 class Recorder:
-    def __init__(self, out: str | Path | None, procedure: str, **header: Any) -> None:
+    """An unfinished run goes on from its last bookmark, and is not touched until there is news."""
+
+    def __init__(self, out: Out, procedure: str, listener: Listener | None, **header: Any) -> None:
         started, self._began = datetime.now().astimezone(), time.perf_counter()
-        try:
-            self.folder = _make_folder(out, f"{procedure}-{started:%Y%m%d-%H%M%S}")
-            self._journal = (self.folder / JOURNAL).open("x", encoding="utf-8")
-        except OSError as error:
-            raise InputError(
-                f"Cannot start a run in {out or 'runs'}: {error.strerror}. "
-                "Name another folder with --out."
-            ) from error
-        self._header = {
-            "format": FORMAT,
-            "procedure": procedure,
-            "started": started.isoformat(timespec="seconds"),
-            "versions": {name: version(name) for name in ("wfcontrol", "numpy")}
-            | {"python": platform.python_version()},
-        } | header
-        self._entries: list[dict[str, Any]] = []
-        self._stacks: h5py.File | None = None
+        self._listener, self._open = listener, ExitStack()
+        self._writer: journal.Writer | None = None
+        self._length = 0
         self.summary: dict[str, Any] = {}
         self.images: dict[str, HostArray] = {}
-        """Results too large for the journal."""
-        self._write(self._header)
+        """Results that can wait for the end."""
+        self.kept: dict[str, HostArray] = {}
+        """The results that an unfinished run had at its last bookmark."""
+        self.bookmark: dict[str, Any] = {}
+        if isinstance(out, Run):
+            self.folder, self._header, self.summary = out.folder, out.header, {"resumed": True}
+        else:
+            self._header = {
+                "format": FORMAT,
+                "procedure": procedure,
+                "started": started.isoformat(timespec="seconds"),
+                "versions": {name: version(name) for name in ("wfcontrol", "numpy")}
+                | {"python": platform.python_version()},
+            } | header
+        try:
+            if isinstance(out, Run):
+                self._claim()
+                self._find_bookmark()
+            else:
+                self.folder = _make_folder(out, f"{procedure}-{started:%Y%m%d-%H%M%S}")
+                (self.folder / journal.JOURNAL).touch(exist_ok=False)  # of two at once, one wins
+                self._write(self._header)
+                self._claim()
+        except OSError as error:
+            self._open.close()
+            place = out.folder if isinstance(out, Run) else out or "runs"
+            raise InputError(
+                f"Cannot write a run in {place}: {error.strerror}. "
+                "Make room there, or name another folder with --out."
+            ) from error
+        self.announce(header=self._header)
 
-    def append(self, **series: ArrayLike) -> None:
-        """Add values to the end of each named series."""
-        self._record("append", series)
+    def __enter__(self) -> Self:
+        return self
 
-    def keep(self, **result: ArrayLike) -> None:
+    def __exit__(self, *failure: object) -> None:
+        self._open.close()
+
+    @property
+    def touched(self) -> bool:
+        return self._writer is not None
+
+    def append(self, bookmark: dict[str, Any] | None = None, /, **series: ArrayLike) -> None:
+        """Lengthen each series. A `bookmark` holds what it takes to go on from here."""
+        self._record("append", series, bookmark)
+
+    def keep(self, bookmark: dict[str, Any] | None = None, /, **result: ArrayLike) -> None:
         """Set results, so that they outlive a kill."""
-        self._record("result", result)
+        self._record("result", result, bookmark)
 
-    def stream(self, **planes: HostArray) -> None:
-        """Add a frame to each named stack, straight to disk."""
-        if self._stacks is None:
-            self._stacks = h5py.File(self.folder / PARTIAL, "w")
-        for name, plane in planes.items():
-            if name not in self._stacks:
-                self._stacks.create_dataset(
-                    name,
-                    (0, *plane.shape),
-                    plane.dtype,
-                    maxshape=(None, *plane.shape),
-                    chunks=(1, *plane.shape),
-                )
-            stack = self._stacks[name]
-            stack.resize(len(stack) + 1, axis=0)
-            stack[-1] = plane
-        self._stacks.flush()
+    def announce(self, **news: Any) -> None:
+        """For whoever watches the run. It is not recorded."""
+        if self._listener:
+            self._listener(news)
+
+    def recall(self, series: str) -> Iterator[HostArray]:
+        """What an unfinished run appended, piece by piece."""
+        return map(np.asarray, journal.pieces(self.folder, series, self._length))
+
+    def bookmarks(self) -> Iterator[dict[str, Any]]:
+        entries = journal.read(self.folder)
+        return (e["bookmark"] for e, end in entries if "bookmark" in e and end <= self._length)
 
     def finish(self) -> Run:
-        self._journal.close()
-        if self._stacks is not None:
-            self._stacks.close()
-        series, result = gather(self._entries)
-        summary = {
-            "run": str(self.folder),
-            "seconds": time.perf_counter() - self._began,
-        } | self.summary
-        run = Run(self.folder, self._header, series, result | self.images, summary)
+        """Writes run.h5. Until its summary is saved too, the run can be resumed."""
+        self._write({"ended": datetime.now().astimezone().isoformat(timespec="seconds")})
+        series, result = gather(self.folder)
+        summary = {"run": str(self.folder), "seconds": time.perf_counter() - self._began}
+        run = Run(self.folder, self._header, series, result | self.images, summary | self.summary)
         save_run(run)
         return run
 
-    def _record(self, kind: str, arrays: dict[str, ArrayLike]) -> None:
-        self._entries.append({kind: {name: np.array(a, ndmin=1) for name, a in arrays.items()}})
-        self._write(self._entries[-1])
+    def _claim(self) -> None:
+        busy = f"Another process is writing the run in {self.folder}. Stop it, or let it finish."
+        self._open.enter_context(claim(self.folder / LOCK, busy))
+
+    def _find_bookmark(self) -> None:
+        results: dict[str, Any] = {}
+        for entry, end in journal.read(self.folder):
+            results |= entry.get("result", {})
+            if "bookmark" in entry or not self._length:
+                self.bookmark, self._length = entry.get("bookmark", {}), end
+                self.kept = dict(results)
+        self.kept = {name: np.asarray(values) for name, values in self.kept.items()}
+
+    def _record(
+        self, kind: str, values: dict[str, ArrayLike], bookmark: dict[str, Any] | None
+    ) -> None:
+        arrays = {name: np.array(each, ndmin=1) for name, each in values.items()}
+        self._write({kind: arrays} | ({} if bookmark is None else {"bookmark": bookmark}))
+        self.announce(**arrays)
 
     def _write(self, entry: dict[str, Any]) -> None:
-        self._journal.write(json.dumps(entry, default=np.ndarray.tolist) + "\n")
-        self._journal.flush()
+        if self._writer is None:
+            for outdated in (SUMMARY, DATA, REPORT):
+                (self.folder / outdated).unlink(missing_ok=True)
+            self._writer = journal.Writer(self.folder, self._length)
+            self._open.callback(self._writer.close)
+        self._writer.write(entry)
 
 
 def _make_folder(out: str | Path | None, name: str) -> Path:

@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,12 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..errors import InputError
+from ..files import replacing
+from .journal import ARRAYS, JOURNAL, pieces, read
 
 FORMAT = 1
-PARTIAL = "run.h5.partial"
-JOURNAL, DATA, SUMMARY, REPORT = "journal.jsonl", "run.h5", "summary.json", "report.html"
+DATA, SUMMARY, REPORT, LOCK = "run.h5", "summary.json", "report.html", ".lock"
+_STACKS = ("frames", "noise")
 
 
 @dataclass(frozen=True)
@@ -27,15 +30,25 @@ class Run:
     result: dict[str, HostArray]
     summary: dict[str, Any]
 
+    @property
+    def finished(self) -> bool:
+        """It came to its own end, trusted or not, and all its files are written."""
+        return bool(self.summary.get("finished")) and (self.folder / SUMMARY).exists()
+
     def planes(self, name: str, indices: Iterable[int] | None = None) -> Iterator[HostArray]:
         """Frames of a stack, which may be too large for memory, one at a time."""
-        path = self.folder / DATA
         try:
-            with h5py.File(path if path.exists() else self.folder / PARTIAL, "r") as file:
-                stack = file.get(name, ())
+            with ExitStack() as files:
+                saved = (self.folder / DATA).exists()
+                stack = (
+                    files.enter_context(h5py.File(self.folder / DATA, "r")).get(name, ())
+                    if saved
+                    else list(pieces(self.folder, name))
+                )
                 for index in range(len(stack)) if indices is None else indices:
-                    yield stack[index]
-        except (OSError, IndexError) as error:
+                    plane = np.asarray(stack[index])
+                    yield plane if saved else plane[0]
+        except (OSError, IndexError, ValueError) as error:
             raise InputError(
                 f"The frames in {self.folder} cannot be read ({error}). Restore them from a copy."
             ) from error
@@ -43,7 +56,7 @@ class Run:
 
 def load_run(folder: str | Path) -> Run:
     """A run that was killed is read from its journal, as far as it got."""
-    folder = Path(folder)
+    folder = Path(folder).absolute()
     if folder.is_file() and folder.name in (JOURNAL, DATA, SUMMARY, REPORT):
         folder = folder.parent
     if not (folder / DATA).is_file() and not (folder / JOURNAL).is_file():
@@ -60,9 +73,12 @@ def load_run(folder: str | Path) -> Run:
 
 
 def save_run(run: Run) -> None:
-    """Write beside the final name and then rename, so that no reader meets half a file."""
-    partial = run.folder / PARTIAL
-    with h5py.File(partial, "a") as file:
+    # Through a Python file, a full disk is an OSError, and no crash inside HDF5.
+    with (
+        replacing(run.folder / DATA) as partial,
+        partial.open("w+b") as raw,
+        h5py.File(raw, "w") as file,
+    ):
         for key, value in (run.header | {"summary": run.summary}).items():
             file.attrs[key] = value if key in ("format", "seed") else json.dumps(value)
         for name, values in run.series.items():
@@ -70,8 +86,21 @@ def save_run(run: Run) -> None:
         results = file.create_group("result")
         for name, values in run.result.items():
             results[name] = values
-    partial.replace(run.folder / DATA)
-    (run.folder / SUMMARY).write_text(json.dumps(run.summary, indent=2) + "\n", "utf-8")
+        for name in _STACKS:
+            stack = list(pieces(run.folder, name))
+            for index, piece in enumerate(stack):
+                [plane] = np.asarray(piece)
+                if not index:
+                    file.create_dataset(name, (len(stack), *plane.shape), plane.dtype)
+                file[name][index] = plane
+
+
+def save_summary(run: Run) -> None:
+    """The last file. A finished run then needs its journal's arrays no more."""
+    with replacing(run.folder / SUMMARY) as partial:
+        partial.write_text(json.dumps(run.summary, indent=2) + "\n", "utf-8")
+    if run.finished:
+        (run.folder / ARRAYS).unlink(missing_ok=True)
 
 
 def _read_data(folder: Path) -> Run:
@@ -92,23 +121,29 @@ def _read_data(folder: Path) -> Run:
 
 
 def _read_journal(folder: Path) -> Run:
-    # The last piece is empty, or a line that the kill cut short.
-    header, *entries = map(json.loads, (folder / JOURNAL).read_text("utf-8").split("\n")[:-1])
+    header, _ = next(read(folder), ({}, 0))
     _check_format(folder, header["format"])
     summary = {"run": str(folder), "trusted": False, "reason": "The run has not finished."}
-    return Run(folder, header, *gather(entries), summary)
+    return Run(folder, header, *gather(folder), summary)
 
 
-def gather(entries: Iterable[dict[str, Any]]) -> tuple[dict[str, HostArray], dict[str, HostArray]]:
-    """The series and the results that a journal's entries add up to."""
-    pieces = defaultdict(list)
+def gather(folder: Path) -> tuple[dict[str, HostArray], dict[str, HostArray]]:
+    """The series and the results that a journal adds up to, without its stacks of frames."""
+    series: defaultdict[str, bytearray] = defaultdict(bytearray)  # lean, for millions of pieces
+    firsts: dict[str, HostArray] = {}
     result: dict[str, Any] = {}
-    for entry in entries:
-        for name, values in entry.get("append", {}).items():
-            pieces[name].append(values)
+    for entry, _ in read(folder):
+        for name, piece in entry.get("append", {}).items():
+            if len(piece.shape) < 3:
+                values = np.asarray(piece)
+                series[name] += values.astype(firsts.setdefault(name, values).dtype).tobytes()
         result |= entry.get("result", {})
-    series = {name: np.concatenate(values) for name, values in pieces.items()}
-    return series, {name: np.asarray(values) for name, values in result.items()}
+    if not (folder / ARRAYS).exists():  # a finished run has them in run.h5 alone
+        result = {name: each for name, each in result.items() if isinstance(each, np.ndarray)}
+    return {
+        name: np.frombuffer(series[name], first.dtype).reshape(-1, *first.shape[1:])
+        for name, first in firsts.items()
+    }, {name: np.asarray(values) for name, values in result.items()}
 
 
 def _check_format(folder: Path, version: int) -> None:

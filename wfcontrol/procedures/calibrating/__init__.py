@@ -17,7 +17,7 @@ from ...bench.calibrations import Calibration, write_json
 from ...bench.capture import illuminate
 from ...errors import InputError, SignalError, unknown
 from ...runs import Run
-from ...runs.recorder import Recorder
+from ...runs.recorder import Out, Recorder
 from ..recording import record_on
 from .camera import calibrate_camera
 from .mapping import calibrate_orientation, calibrate_stage
@@ -53,7 +53,7 @@ def calibrate(
     *,
     prompt: Callable[[str], object] | None = None,
     device: str | Backend = "auto",
-    out: str | Path | None = None,
+    out: Out = None,
     progress: Callable[[str, int, int], None] = lambda step, done, total: None,
 ) -> Run:
     """`what` is camera, timing, slm, mapping, mirror or all. An interrupted one goes on.
@@ -93,6 +93,7 @@ def calibrate(
             step = finished.get(name) or _take(session, name, recorder.folder)
             steps[name] = {key: value for key, value in step.items() if key != "curves"}
             recorder.keep(**{f"{name}_{n}": curve for n, curve in enumerate(step["curves"])})
+            recorder.announce(step=step | {"name": name})
             if step["verdict"] == "failed":
                 raise SignalError(
                     f"The step {name} failed, and nothing was replaced. {step['reason']}"

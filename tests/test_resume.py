@@ -1,0 +1,206 @@
+"""Runs that are stopped, killed or starved of disk, and then resumed."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from wfcontrol.bench import open_bench
+from wfcontrol.errors import Cancelled, DeviceError, InputError, SignalError, WfcontrolError
+from wfcontrol.procedures import calibrate, correct, focus, resume, retrieve, stack
+from wfcontrol.reports import write_report
+from wfcontrol.runs import journal, load_run
+
+
+@pytest.fixture(autouse=True)
+def no_reports(monkeypatch):
+    monkeypatch.setattr("wfcontrol.procedures.recording.write_report", lambda run: None)
+
+
+def go_on(folder, *overrides, **helpers):
+    header = load_run(folder).header
+    with open_bench(header["setup"], overrides, seed=header["seed"]) as bench:
+        return resume(bench, folder, **helpers)
+
+
+def stop_at(bench, enough):
+    return lambda *now: enough(*now) and bench.cancel()
+
+
+def killed(job, shares):
+    """The whole run; and copies of it, as kills at those shares of its journal would leave them."""
+    whole = job()
+    lines = (whole.folder / "journal.jsonl").read_bytes()
+    start = lines.index(b"\n") + 1
+    for share in shares:
+        (folder := Path(f"killed-{share}")).mkdir()
+        (folder / "journal.jsonl").write_bytes(lines[: start + int(share * (len(lines) - start))])
+        if Path("arrays").exists():
+            shutil.copy("arrays", folder / "journal.bin")
+        yield whole, folder
+
+
+@pytest.fixture
+def arrays_kept(monkeypatch):
+    unlink = Path.unlink
+
+    def keep(path, missing_ok=False):
+        if path.name == "journal.bin" and path.exists() and not Path("arrays").exists():
+            shutil.copy(path, "arrays")
+        unlink(path, missing_ok)
+
+    monkeypatch.setattr(Path, "unlink", keep)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "request_"),
+    [
+        ((), {}),
+        (("camera.bits=12",), {"method": "ga-gm", "budget": 300}),  # the exposure must follow
+        ((), {"targets": [(3, 4), (9, 9)], "budget": 200}),
+        ((), {"method": "hadamard", "window": (9, 9)}),
+        (("medium.decorrelation=60s",), {"track": True, "budget": 400, "sensor": "detector"}),
+    ],
+)
+def test_a_focus_goes_on_as_if_it_had_never_stopped(twin, arrays_kept, overrides, request_):
+    def job():
+        return focus(twin(*overrides, seed=3), segments=(6, 6), **request_)
+
+    for whole, folder in killed(job, (0, 0.45, 0.8, 1)):
+        run = go_on(folder)
+        np.testing.assert_equal((run.series, run.result), (whole.series, whole.result))
+        assert run.finished and run.summary["other_readings"] == whole.summary["other_readings"]
+
+
+@pytest.mark.parametrize("name", ["telescope", "microscope"])
+def test_so_does_a_stack(imaging, arrays_kept, name):
+    def job():
+        return stack(imaging(name, "camera.size=32x32"), planes=6, average=2, dark=2)
+
+    for whole, folder in killed(job, (0, 0.2, 0.6, 1)):
+        run = go_on(folder)
+        np.testing.assert_equal((run.series, run.result), (whole.series, whole.result))
+        for series in ("frames", "noise"):
+            np.testing.assert_equal(list(run.planes(series)), list(whole.planes(series)))
+        assert (folder / "stack.ome.tif").exists() and not (folder / "journal.bin").exists()
+
+
+def test_old_readings_are_not_taken_again(twin):
+    with pytest.raises(Cancelled, match="wfcontrol resume"):
+        focus(
+            bench := twin(),
+            segments=(16, 16),
+            out="run",
+            progress=stop_at(bench, lambda now: now.measurements > 600),
+        )
+    done, again = len(load_run("run").series["readings"]), twin()
+    trigger, count = again.devices["camera"].trigger, []
+    again.devices["camera"].trigger = lambda: count.append(1) or trigger()
+    assert resume(again, "run").summary["truth"]["fraction_of_optimum"] > 0.9
+    assert len(count) < 768 - done + 128 + 100 + 100  # the rest, the dark, the speckle, the checks
+
+
+def test_a_changed_laser_is_allowed_for_and_a_changed_medium_refused(twin):
+    with pytest.raises(Cancelled):
+        focus(
+            bench := twin(),
+            segments=(8, 8),
+            out="run",
+            progress=stop_at(bench, lambda now: now.measurements > 90),
+        )
+    before = {path.name: path.read_bytes() for path in Path("run").glob("[!.]*")}
+    with pytest.raises(SignalError, match="has changed"):
+        go_on("run", "medium.jolt=0s")
+    assert before == {path.name: path.read_bytes() for path in Path("run").glob("[!.]*")}
+    summary = go_on("run", "medium.brightness=100/ms").summary
+    assert summary["truth"]["fraction_of_optimum"] > 0.9
+    assert summary["enhancement"] == pytest.approx(summary["truth"]["enhancement"], rel=0.25)
+
+
+def test_a_stack_after_a_stalled_stage(benches, cli):
+    fault = ["emulator.fault=stall", "emulator.fault_after=4", "emulator.time_per_mm=2ms"]
+    with pytest.raises(DeviceError), open_bench("sim-emulator", fault) as bench:
+        stack(bench, -2e-3, 2e-3, 5, out="run")
+    assert len(load_run("run").series["positions"]) == 3
+    assert retrieve("run").summary["trusted"]  # as far as it got
+    status, printed, _ = cli("resume", "run", "--set", "emulator.fault=none", "--json")
+    assert status == 0 and json.loads(printed)["resumed"]
+    assert load_run("run").series["positions"] == pytest.approx(
+        np.linspace(0.0105, 0.0145, 5), abs=1e-6
+    )
+    assert "finished already" in cli("resume", "run")[2]
+
+
+def test_a_correction_goes_on_from_its_last_shape(imaging):
+    with pytest.raises(Cancelled):
+        correct(
+            bench := imaging("telescope"),
+            out="run",
+            progress=stop_at(bench, lambda done, _: done > 4),
+        )
+    assert "Not trusted" in write_report(load_run("run")).read_text("utf-8")
+    summary = go_on("run").summary
+    assert summary["strehl_before"] < 0.3 and summary["truth"]["strehl"] > 0.95
+
+
+def test_a_calibration_goes_on_from_its_last_step(imaging):
+    with pytest.raises(Cancelled):
+        calibrate(
+            bench := imaging("scattering", "slm.size=32x32"),
+            "timing",
+            out="run",
+            progress=stop_at(bench, lambda _, done, __: done == 2),
+        )
+    steps = go_on("run").summary["steps"]
+    assert [step.get("resumed", False) for step in steps.values()] == [True, True, False]
+
+
+def test_a_full_disk(imaging, monkeypatch):
+    plain, room = journal.Writer._plain, iter(range(12))
+
+    def fill(self, array):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return plain(self, array)
+
+    with monkeypatch.context() as patch, pytest.raises(WfcontrolError, match=r"No space.*resume"):
+        patch.setattr(journal.Writer, "_plain", fill)
+        stack(imaging("telescope"), planes=5, out="run")
+    assert len(list(load_run("run").planes("frames"))) == 3
+    whole = stack(imaging("telescope"), planes=5)
+    np.testing.assert_equal(list(go_on("run").planes("frames")), list(whole.planes("frames")))
+
+
+def test_one_process_for_a_bench_and_a_run_and_a_signal_ends_it_well(cli):
+    Path("bench.toml").write_text(
+        cli("setups", "sim-telescope")[1] + "\n[bench]\nrealtime = true\n"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "wfcontrol",
+        "stack",
+        "bench.toml",
+        "--planes=500",
+        "--out=run",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as first:
+        try:
+            while not Path("run/journal.bin").exists() and first.poll() is None:
+                time.sleep(0.05)
+            status, _, message = cli("check", "bench.toml")
+            assert status == 2 and "in use" in message
+            with pytest.raises(InputError, match="Another process"):
+                go_on("run", "bench.realtime=false")
+        finally:
+            first.send_signal(signal.SIGTERM)
+        assert first.wait() == 130 and "wfcontrol resume" in first.stderr.read()
+    assert cli("check", "bench.toml")[0] == 0 and not load_run("run").finished

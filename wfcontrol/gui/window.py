@@ -1,0 +1,291 @@
+"""The console's one window. It sends tasks to the bench's process, and draws what comes back."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from PySide6.QtCore import Qt, QUrl
+from PySide6.QtGui import QCloseEvent, QDesktopServices, QShortcut
+from PySide6.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QLineEdit,
+    QMessageBox,
+    QPushButton,
+    QTabWidget,
+    QWidget,
+)
+
+from ..errors import InputError
+from ..units import Point, parse_quantity
+from .curves import LivePlot
+from .forms import TITLES, Form, points
+from .link import Link
+from .panels import PastRuns, ProgressBar, StagePanel
+from .pictures import CameraView, ShapeView
+from .theme import STYLE, TEXT, WARNING, column, label, row
+
+_STOPPING = "Stopping ..."
+
+
+class Window(QWidget):
+    def __init__(
+        self, setup: str | None = None, overrides: Sequence[str] = (), seed: int = 0
+    ) -> None:
+        super().__init__()
+        self._seed, self._tasks = seed, 0
+        self._opening: dict[str, Any] = {}
+        self.dialog: QMessageBox | None = None
+        self.summary: dict[str, Any] = {}
+        """Of the last run that came to its end."""
+        self._link = Link(self)
+        self._build()
+        self._connect()
+        self._fit_to({"roles": [], "source": None})
+        self.say("Choose a twin, or open a setup file.")
+        if setup:
+            self.open(setup, overrides)
+
+    @property
+    def idle(self) -> bool:
+        return not self._tasks
+
+    def open(self, setup: str, overrides: Sequence[str] = ()) -> None:
+        self._opening = {"setup": setup, "overrides": list(overrides), "seed": self._seed}
+        self.say(f"Opening {setup} ...")
+        self._send("open", **self._opening)
+
+    def say(self, text: str, bad: bool = False) -> None:
+        self.message.setText(text)
+        self.message.setStyleSheet(f"color: {WARNING if bad else TEXT}")
+
+    def stop(self) -> None:
+        if self.dialog:
+            self.dialog.hide()
+        if self._link.alive:
+            self.say(_STOPPING)
+            self._send("rest")
+
+    def closeEvent(self, event: QCloseEvent) -> None:  # noqa: N802
+        self.hide()
+        self._link.close()
+        event.accept()
+
+    def _build(self) -> None:
+        self.setWindowTitle("wfcontrol")
+        self.setStyleSheet(STYLE)
+        self.resize(self.screen().availableSize() * 0.94)
+        self.setups = QComboBox(placeholderText="Choose a twin")
+        self.setups.setMinimumWidth(200)
+        self.browse, self.light = QPushButton("Open a setup ..."), QCheckBox("Light")
+        self.stopper, self.starter = QPushButton("Stop (Esc)"), QPushButton("Start")
+        self.stopper.setObjectName("stop")
+        self.starter.setObjectName("start")
+        self.camera, self.shapes, self.stage = CameraView(), ShapeView(), StagePanel()
+        self.curves, self.past, self.progress = LivePlot(), PastRuns(), ProgressBar()
+        self.forms = {title: Form(title) for title in TITLES}
+        self.jobs, self.pages = QTabWidget(usesScrollButtons=False), QTabWidget()
+        for title, form in self.forms.items():
+            self.jobs.addTab(form, title)
+        self.pages.addTab(self.curves, "This run")
+        self.pages.addTab(self.past, "Past runs")
+        self.command = QLineEdit(readOnly=True, placeholderText="The command that repeats this run")
+        self.message, gap = label(), QWidget()
+        self.message.setWordWrap(True)
+        self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+
+        side = QWidget()
+        side.setFixedWidth(380)
+        parts = self.jobs, self.starter, self.progress, self.stage, self.message
+        side.setLayout(column(*parts, stretch=self.message))
+        views = column(pictures := row(self.camera, self.shapes), self.pages, self.command)
+        for box, shares in ((pictures, (3, 2)), (views, (11, 8))):
+            for index, share in enumerate(shares):
+                box.setStretch(index, share)
+        top = row("Bench", self.setups, self.browse, self.light, gap, self.stopper, stretch=gap)
+        self.setLayout(column(top, body := row(views, side, stretch=views), stretch=body))
+
+    def _connect(self) -> None:
+        self._link.news.connect(self._hear)
+        self._link.lost.connect(self._lose)
+        QShortcut(
+            Qt.Key.Key_Escape, self, self.stop, context=Qt.ShortcutContext.ApplicationShortcut
+        )
+        self.setups.activated.connect(lambda: self.open(self.setups.currentData()))
+        self.light.clicked.connect(lambda on: self._send("light", on=on))
+        self.camera.clicked.connect(self._aim)
+        for title in ("Focus", "Track"):
+            self.forms[title].lines["targets"].textEdited.connect(self._set_targets)
+        stage, past = self.stage, self.past
+        for signal, action in (
+            (self.stopper.clicked, self.stop),
+            (self.browse.clicked, self._browse),
+            (self.starter.clicked, self._start),
+            (self.camera.exposure.editingFinished, self._expose),
+            (stage.down.clicked, lambda: self._jog(-1)),
+            (stage.up.clicked, lambda: self._jog(1)),
+            (stage.home.clicked, self._home),
+            (past.report.clicked, self._report),
+            (past.resume.clicked, lambda: self._send("resume", run=past.chosen["folder"])),
+            (past.put_back.clicked, lambda: self._send("put back", run=past.chosen["folder"])),
+        ):
+            signal.connect(self._explaining(action))
+
+    def _explaining(self, action: Callable[[], None]) -> Callable[[], None]:
+        def slot() -> None:
+            try:
+                action()
+            except InputError as error:
+                self.say(str(error), bad=True)
+
+        return slot
+
+    def _send(self, task: str, /, **request: Any) -> None:
+        if not self._link.alive:
+            self._link.start()
+            if self._opening and task != "open":
+                self._send("open", **self._opening)
+        self._link.send(task, **request)
+        self._count_tasks(self._tasks + 1)
+
+    def _count_tasks(self, count: int) -> None:
+        self._tasks = count
+        for each in (
+            self.setups,
+            self.browse,
+            self.light,
+            self.starter,
+            self.stage,
+            self.camera.exposure,
+        ):
+            each.setEnabled(self.idle)
+        self.past.allow(self.idle)
+        if self.idle:
+            self.progress.rest()
+            if self.message.text() == _STOPPING:
+                self.say("Stopped.")
+
+    def _start(self) -> None:
+        form = self.forms[TITLES[self.jobs.currentIndex()]]
+        self._send(form.procedure, **form.request())
+
+    def _browse(self) -> None:
+        if path := QFileDialog.getOpenFileName(
+            self, "Open a setup", "", "Setups (*.toml);;All (*)"
+        )[0]:
+            self.open(path)
+
+    def _expose(self) -> None:
+        if (field := self.camera.exposure).isModified():
+            field.setModified(False)
+            self._send("set_exposure", seconds=parse_quantity("time", field.text()))
+
+    def _jog(self, direction: int) -> None:
+        self._send(
+            "jog", distance=direction * abs(parse_quantity("length", self.stage.step.text()))
+        )
+
+    def _home(self) -> None:
+        self._ask(
+            "The stage may cross its whole travel. Is its path clear?",
+            lambda: self._send("home"),
+            lambda: None,
+        )
+
+    def _report(self) -> None:
+        if (page := Path(folder := self.past.chosen["folder"], "report.html")).exists():
+            self._show_page(str(page))
+        else:
+            self._send("report", run=folder)
+
+    def _show_page(self, path: str) -> None:
+        if not QDesktopServices.openUrl(QUrl.fromLocalFile(path)):
+            self.say(f"No browser was found. The report is {path}", bad=True)
+
+    def _ask(self, text: str, yes: Callable[[], None], no: Callable[[], None]) -> None:
+        """It is not modal, so that Stop stays in reach."""
+        buttons = QMessageBox.StandardButton.Ok | QMessageBox.StandardButton.Cancel
+        self.dialog = dialog = QMessageBox(
+            QMessageBox.Icon.NoIcon, "wfcontrol", text, buttons, self
+        )
+        dialog.setWindowModality(Qt.WindowModality.NonModal)
+        dialog.accepted.connect(yes)
+        dialog.rejected.connect(no)
+        dialog.show()
+
+    def _aim(self, target: Point | None, another: bool) -> None:
+        others = self.forms["Focus"].lines["targets"].text().strip("; ") if another else ""
+        self._set_targets("; ".join(filter(None, [others, target and str(target)])))
+
+    def _set_targets(self, text: str) -> None:
+        for title in ("Focus", "Track"):
+            if (line := self.forms[title].lines["targets"]).text() != text:
+                line.setText(text)
+        with suppress(InputError):  # it may be half typed
+            self.camera.mark(points(text))
+
+    def _hear(self, news: dict[str, Any]) -> None:
+        hearers: dict[str, Callable[[Any], object]] = {
+            "twins": self._list_twins,
+            "history": self.past.fill,
+            "opened": self._fit_to,
+            "began": self._begin,
+            "command": self.command.setText,
+            "message": lambda text: self.say(text, news.get("bad", False)),
+            "run": self.summary.update,
+            "prompt": lambda text: self._ask(text, lambda: self._link.send("answer"), self.stop),
+            "report": self._show_page,
+            "saving": lambda _: self.say("Saving the run ..."),
+            "done": lambda _: self._count_tasks(self._tasks - 1),
+            "progress": lambda now: None if self.idle else self.progress.count(*now),
+            "camera": lambda view: self.camera.show_frame(*view),
+            "panel": lambda view: self.shapes.show_panel(*view),
+            "mirror": self.shapes.show_command,
+            "stage": self.stage.show_position,
+            "shutter": self.light.setChecked,
+            "view": lambda _: self.curves.redraw(),
+        }
+        self.curves.hear(news)
+        for name, value in news.items():
+            if name in hearers:
+                hearers[name](value)
+
+    def _list_twins(self, names: list[str]) -> None:
+        for name in names:
+            if self.setups.findData(name) < 0:
+                self.setups.addItem(name, name)
+
+    def _fit_to(self, bench: dict[str, Any]) -> None:
+        roles, source = bench["roles"], bench["source"]
+        if source and self.setups.findData(source) < 0:
+            self.setups.addItem(Path(source).name, source)
+        self.setups.setCurrentIndex(self.setups.findData(source))
+        self.stage.setVisible("stage" in roles)
+        self.light.setVisible("shutter" in roles)
+        self.shapes.reset(roles)
+        self.camera.reset(bench.get("exposure"))
+        self._set_targets("")
+        for title in ("Focus", "Track") if "methods" in bench else ():
+            (menu := self.forms[title].menus["method"]).addItems(bench["methods"][menu.count() :])
+        if bench.get("job") and source != self.windowFilePath():
+            self.jobs.setCurrentWidget(self.forms[bench["job"].capitalize()])
+            self.curves.begin(bench["job"])
+            self.setWindowFilePath(source or "")
+
+    def _begin(self, procedure: str) -> None:
+        self.summary.clear()
+        self.say("Running ...")
+        self.progress.rest("Preparing ...")
+        self.curves.begin(procedure)
+        self.pages.setCurrentWidget(self.curves)
+
+    def _lose(self) -> None:
+        self._count_tasks(0)
+        self.say(
+            "The bench's process has died, perhaps in a driver, and could not make the devices "
+            "safe. Check them. The next task opens the bench again, and the run can be resumed.",
+            bad=True,
+        )

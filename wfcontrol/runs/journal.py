@@ -1,0 +1,103 @@
+"""A run's journal: lines that are only ever added, so that a kill can cut no more than the last.
+
+Large arrays go raw into a second file, before the line that points to them.
+"""
+
+import json
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import HostArray
+
+JOURNAL, ARRAYS = "journal.jsonl", "journal.bin"
+_MOST_IN_A_LINE = 2**14  # numbers
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in the second file."""
+
+    path: Path
+    offset: int
+    dtype: str
+    shape: list[int]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> HostArray:
+        values = np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
+        return values.reshape(self.shape)
+
+
+def read(folder: Path) -> Iterator[tuple[dict[str, Any], int]]:
+    """The header and each whole entry, with the length of the file up to its end."""
+    with (folder / JOURNAL).open("rb") as file:
+        for line in file:
+            if not line.endswith(b"\n"):
+                return
+            entry = json.loads(line)
+            for arrays in (entry.get("append", {}), entry.get("result", {})):
+                for name, value in arrays.items():
+                    arrays[name] = (
+                        Stored(folder / ARRAYS, **value)
+                        if isinstance(value, dict)
+                        else np.array(value)
+                    )
+            yield entry, file.tell()
+
+
+def pieces(folder: Path, name: str, end: float = math.inf) -> Iterator[HostArray | Stored]:
+    """What was appended to one series, within the first `end` bytes."""
+    for entry, length in read(folder):
+        if length > end:
+            return
+        if name in entry.get("append", ()):
+            yield entry["append"][name]
+        if length == end:  # what follows may be being written
+            return
+
+
+class Writer:
+    def __init__(self, folder: Path, length: int) -> None:
+        """Goes on after so many bytes."""
+        self._folder, self._lines = folder, (folder / JOURNAL).open("ab")
+        self._lines.truncate(length)
+        self._synced = time.monotonic()
+        self._failure: OSError | None = None
+
+    def write(self, entry: dict[str, Any]) -> None:
+        if self._failure:  # another line would run on from a broken one
+            raise self._failure
+        try:
+            self._lines.write(json.dumps(entry, default=self._plain).encode() + b"\n")
+            self._lines.flush()
+            if time.monotonic() > self._synced + 1:  # against a power cut
+                self._sync()
+        except OSError as error:
+            self._failure = error
+            raise
+
+    def close(self) -> None:
+        with suppress(OSError):  # `write` has told of it
+            self._lines.close()
+
+    def _plain(self, array: HostArray) -> object:
+        if array.ndim < 3 and array.size < _MOST_IN_A_LINE and array.dtype != np.float32:
+            return array.tolist()
+        with (self._folder / ARRAYS).open("ab") as file:
+            offset = file.tell()
+            file.write(np.ascontiguousarray(array).data)
+        return {"offset": offset, "dtype": array.dtype.str, "shape": array.shape}
+
+    def _sync(self) -> None:
+        if (arrays := self._folder / ARRAYS).exists():
+            with arrays.open("ab") as file:
+                os.fsync(file)
+        os.fsync(self._lines)
+        self._synced = time.monotonic()
