@@ -84,13 +84,15 @@ def test_click_focus_stop_resume_and_put_back(window, qtbot, cli, monkeypatch):
     window.until(
         lambda: len(window.curves.points) > 3 and "until stopped" in window.progress.text()
     )
+    os.kill(window._link.process.pid, signal.SIGINT)  # as Ctrl-C does, which also closes it
     window.close()
     assert "held_enhancement" in load_run(max(Path("runs").iterdir(), key=os.path.getmtime)).summary
 
 
 def test_a_stack_a_correction_and_the_stage(window):
     window.open("sim-telescope")
-    window.settle()
+    window.until(lambda: window.camera.frame is not None and window.idle)
+    assert window.camera.picture.bar.levels()[1] < window.camera.frame.max() / 2  # hot pixels
     window.stage.up.click()
     window.until(lambda: window.stage.position.text() == "0.01000 mm" and window.idle)
     window.stage.home.click()
@@ -111,23 +113,30 @@ def test_a_stack_a_correction_and_the_stage(window):
     window.until(lambda: not np.any(window.shapes.bars.opts["height"]))  # the mirror rests
 
 
-def test_bad_input_faults_and_prompts(window):
+def test_bad_input_faults_and_prompts(window, qtbot):
     window.start("Focus")
     assert "No bench is open" in window.settle()
     Path("bad.toml").write_text('[camera]\ndriver = "<b>sim"')
     window.open("bad.toml")
     assert "Unknown camera driver '<b>sim'" in window.settle()
-    assert window.message.textFormat() == Qt.TextFormat.PlainText
 
     fault = ["emulator.fault=stall", "emulator.fault_after=5", "emulator.time_per_mm=2ms"]
     window.open("sim-emulator", fault)
     window.settle()
+    for typed in ("8 ms", "-1 ms"):
+        window.camera.exposure.clear()
+        qtbot.keyClicks(window.camera.exposure, f"{typed}\r")
+        window.settle()
+    assert "cannot expose" in window.message.text() and window.camera.exposure.text() == "8 ms"
     window.start("Stack", start="-2", stop="2mm")
     assert window.idle and "From: '-2' has no unit" in window.message.text()
     window.start("Stack", start="-2mm", planes="9")
     assert "stage" in window.settle() and "opens it again" in window.message.text()
 
+    window.stage.home.click()
+    window.stage.home.click()
     window.start("Stack", planes="2", dark="2")
+    assert not any(each.isVisible() for each in window.findChildren(QMessageBox))
     for request in ("Block the light", "Unblock the light"):
         window.until(lambda text=request: window.dialog and text in window.dialog.text())
         window.dialog.button(QMessageBox.StandardButton.Ok).click()
@@ -137,6 +146,7 @@ def test_bad_input_faults_and_prompts(window):
     window.until(lambda: "has died" in window.message.text())
     window.stage.up.click()
     window.until(lambda: window.stage.position.text() == "12.51000 mm")
+    assert window.camera.exposure.text() == "8 ms"
 
 
 @pytest.mark.parametrize(("lacking", "cure"), [("Qt", ".[gui]"), ("display", "ssh -X")])

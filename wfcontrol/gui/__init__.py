@@ -19,15 +19,21 @@ _PROBE = "from PySide6.QtWidgets import QApplication; QApplication([])"
 
 def run_console(setup: str | None, overrides: Sequence[str], seed: int) -> None:
     _check_it_can_open()
+    from PySide6.QtCore import QTimer
     from PySide6.QtWidgets import QApplication
 
     from .window import Window
 
     application = QApplication(["wfcontrol"])
-    window = Window(setup, overrides, seed)
+
+    def close(*_: object) -> None:
+        """Later, as a signal may come while the window is being built or drawn."""
+        QTimer.singleShot(0, lambda: window.close())
+
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         if hasattr(signal, name):
-            signal.signal(signal.Signals[name], lambda *_: window.close())
+            signal.signal(signal.Signals[name], close)
+    window = Window(setup, overrides, seed)
     window.show()
     application.exec()
 

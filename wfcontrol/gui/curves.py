@@ -19,7 +19,7 @@ _CURVES = {  # the series along x and y, and their labels
         "readings (count)",
         "enhancement (x speckle)",
     ),
-    "stack": ("positions", "sharpness", "z on the stage (mm)", "sharpness (share of the best)"),
+    "stack": ("positions", "sharpness", "z on the stage (mm)", "sharpness (relative)"),
     "correct": ("strehl_frames", "strehl", "frames (count)", "Strehl ratio (1 is perfect)"),
     "calibrate": ("", "", "", ""),
 }
@@ -34,6 +34,7 @@ class LivePlot(QWidget):
         self.wavefront = Picture("pupil radii", "path (nm)", colours)
         self.wavefront.setFixedWidth(370)
         self.setLayout(row(self.plot, self.wavefront, stretch=self.plot))
+        self._ceiling = 0.0
         self.begin("focus")
 
     def begin(self, procedure: str) -> None:
@@ -66,11 +67,14 @@ class LivePlot(QWidget):
             x, y = np.array(self.points).T
             if self._procedure == "stack":
                 x, y = x * 1e3, y / (abs(y).max() or 1)
+            elif 0 < self._ceiling < y.max():  # a focus may pass the average limit
+                self._ceiling = 1.1 * y.max()
+                self.plot.setYRange(0, self._ceiling)
             self._curve.setData(x, y, symbol="o" if len(x) < 60 else None)
             self._stale = False
 
     def _clear(self, across: str, up: str, title: str | None = None) -> None:
-        self._stale = False
+        self._stale, self._ceiling = False, 0.0
         self.plot.clear()
         self.plot.setTitle(title, size="9pt")
         self.plot.getAxis("bottom").setLabel(across)
@@ -84,7 +88,8 @@ class LivePlot(QWidget):
             pen = pg.mkPen(FAINT, style=Qt.PenStyle.DashLine)
             place = {"position": 0.08, "color": TEXT, "anchors": [(0.5, 0), (0.5, 0)]}
             self.plot.addLine(y=limit, pen=pen, label="limit, on average", labelOpts=place)
-            self.plot.setYRange(0, 1.2 * limit)
+            self._ceiling = 1.2 * limit
+            self.plot.setYRange(0, self._ceiling)
 
     def _draw_step(self, step: dict[str, Any]) -> None:
         style = step["plot"]

@@ -30,7 +30,7 @@ def points(text: str) -> list[Point]:
 
 _LENGTH = partial(parse_quantity, "length")
 _SEARCH = {
-    "targets": Field("Targets", "click the camera's picture", points),
+    "targets": Field("Targets", "the centre, or click the picture", points),
     "method": Field("Method", choices=["adaptive"]),
     "segments": Field("Segments", "32x32", parse_size),
 }

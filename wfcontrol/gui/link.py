@@ -1,6 +1,7 @@
 """The window's end of the line to the bench's process."""
 
 import multiprocessing
+import signal
 from contextlib import suppress
 from typing import Any
 
@@ -25,7 +26,12 @@ class Link(QObject):
         context = multiprocessing.get_context("spawn")
         self._connection, far = context.Pipe()
         self.process = context.Process(target=serve, args=(far,), name="wfcontrol bench")
-        self.process.start()
+        # Ctrl-C reaches both processes. That one is born deaf to it, and this one tells it.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
         far.close()
         self.send("look")
         self._timer.start()

@@ -1,4 +1,4 @@
-"""The stage's controls, the list of past runs, and the progress bar."""
+"""The stage's controls, the list of past runs, the progress bar and the message."""
 
 import time
 from datetime import timedelta
@@ -7,6 +7,7 @@ from typing import Any
 from PySide6.QtWidgets import (
     QGroupBox,
     QLineEdit,
+    QPlainTextEdit,
     QProgressBar,
     QPushButton,
     QTreeWidget,
@@ -14,7 +15,7 @@ from PySide6.QtWidgets import (
     QWidget,
 )
 
-from .theme import column, label, row
+from .theme import TEXT, WARNING, column, label, row
 
 _COLUMNS = ("started", "job", "setup", "result")
 
@@ -97,3 +98,19 @@ class ProgressBar(QProgressBar):
             text += f"; {timedelta(seconds=round(left))} left"
         self.setValue(1000 * done // total if total else 0)
         self.setFormat(text)
+
+
+class Message(QPlainTextEdit):
+    """Unlike a label, it breaks a long path and scrolls a long text."""
+
+    def __init__(self) -> None:
+        super().__init__(readOnly=True)
+        self.bad = False
+
+    def say(self, text: str, bad: bool = False) -> None:
+        self.bad = bad
+        self.setPlainText(text)
+        self.setStyleSheet(f"color: {WARNING if bad else TEXT}; border: none")
+
+    def text(self) -> str:
+        return self.toPlainText()

@@ -77,12 +77,23 @@ class CameraView(QWidget):
         self.logarithmic.toggled.connect(self._draw)
         self.frame: HostArray | None = None
         self._low = self._top = 0.0
+        self._in_use = ""
 
     def reset(self, exposure: float | None) -> None:
         self.frame, self._top = None, 0.0
         self.picture.image.clear()
         self.warning.clear()
-        self.exposure.setText(f"{exposure * 1e3:g} ms" if exposure else "")
+        self.show_exposure(exposure)
+
+    def show_exposure(self, seconds: float | None) -> None:
+        self._in_use = f"{seconds * 1e3:g} ms" if seconds else ""
+        self.exposure.setText(self._in_use)
+
+    def take_exposure(self) -> str:
+        """What was typed. The field shows what is in use, until the camera has accepted it."""
+        typed = self.exposure.text()
+        self.exposure.setText(self._in_use)
+        return typed
 
     def show_frame(self, frame: HostArray, clipped: int) -> None:
         self.frame = frame
@@ -96,7 +107,8 @@ class CameraView(QWidget):
         if (frame := self.frame) is None:
             return
         step = max(1, int((frame.size / _SAMPLES) ** 0.5))
-        low, high = float(frame[::step, ::step].min()), float(frame.max())
+        low = float(frame[::step, ::step].min())
+        high = float(np.minimum(frame, np.roll(frame, 1)).max())  # a hot pixel stands alone
         if not self._top / 2 < high <= self._top:  # a steady scale is calmer, and quicker to draw
             self._top, self._low = 1.2 * high, low
         span = max((self._top - self._low) * 10 ** (-self.contrast.value() / 33), 1e-9)

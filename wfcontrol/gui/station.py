@@ -88,7 +88,7 @@ class Station:
 
     def _interrupt(self, *_: object) -> None:
         """As Ctrl-C does, Stop also ends a solver that is nowhere near a wait."""
-        if self._stoppable:
+        if self._stoppable and self._stop_waits:  # Ctrl-C itself is left to the window
             raise KeyboardInterrupt
 
     def _listen(self) -> None:
@@ -113,5 +113,6 @@ class Station:
         self._queue.put((name, request))
 
     def _close(self) -> None:
-        self._closing.set()
-        self._enqueue("rest", {})
+        if not self._closing.is_set():  # a second Stop would cut the run's ending short
+            self._closing.set()
+            self._enqueue("rest", {})

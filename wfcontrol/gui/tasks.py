@@ -33,7 +33,7 @@ _PLOTTED = {
 class Tasks:
     def __init__(self, tell: Listener, ask: Callable[[str], None]) -> None:
         self._tell, self._ask, self._opened = tell, ask, ExitStack()
-        self._opening: dict[str, Any] | None = None
+        self._opening: dict[str, Any] = {}
         self._progress: tuple[int, int | None, str] | None = None
         self._seen: dict[str, object] = {}
         self._things = ""
@@ -58,7 +58,9 @@ class Tasks:
             self._tell({"message": put_back(self._ready(), load_run(request["run"]))})
         elif name == "light":
             illuminate(self._ready(), **request)
-        elif name in ("set_exposure", "jog", "home"):
+        elif name == "set_exposure":
+            self._expose(**request)
+        elif name in ("jog", "home"):
             getattr(steering, name)(self._ready(), **request)
         else:
             self._run(name, getattr(procedures, name), request)
@@ -101,7 +103,7 @@ class Tasks:
     def _open(self, opening: dict[str, Any]) -> Bench:
         self.close()
         self._opening = opening
-        self._tell({"opened": {"roles": [], "source": None}})
+        self._tell({"opened": {"roles": [], "source": None}, "opening": opening})
         self.bench = bench = self._opened.enter_context(open_bench(**opening))
         bench.listener = self._hear
         camera, roles = bench.find("camera", Camera), bench.devices.keys()
@@ -118,13 +120,20 @@ class Tasks:
             "exposure": camera and camera.usual_exposure,
             "methods": list(METHODS),
         }
-        self._tell({"opened": opened, "message": "The bench is open. Nothing has moved."})
+        self._tell({"opened": opened, "message": "The bench is open."})
         return bench
 
     def _ready(self) -> Bench:
-        if self._opening is None:
+        if not self._opening:
             raise InputError("No bench is open. Choose a twin, or open a setup file.")
         return self.bench or self._open(self._opening)
+
+    def _expose(self, seconds: float) -> None:
+        """It also holds when the bench is opened again after a fault."""
+        steering.set_exposure(self._ready(), seconds)
+        overrides = [*self._opening.get("overrides", ()), f"camera.exposure={seconds} s"]
+        self._opening = self._opening | {"overrides": overrides}
+        self._tell({"exposure": seconds, "opening": self._opening})
 
     def _rest(self) -> None:
         if self.bench:
@@ -134,7 +143,11 @@ class Tasks:
         bench = self._ready()
         helpers: dict[str, Any] = {"progress": self._count}
         if procedure == "focus":
-            helpers["progress"] = lambda now: self._count(now.measurements, now.budget, "readings")
+            helpers["progress"] = lambda now: self._count(
+                now.measurements,
+                now.budget,
+                "readings" if now.measurements else "readings, preparing",
+            )
         elif procedure == "calibrate":
             helpers["progress"] = lambda step, done, total: self._count(
                 done, total, f"steps, now {step}"

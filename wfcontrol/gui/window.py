@@ -23,9 +23,9 @@ from ..units import Point, parse_quantity
 from .curves import LivePlot
 from .forms import TITLES, Form, points
 from .link import Link
-from .panels import PastRuns, ProgressBar, StagePanel
+from .panels import Message, PastRuns, ProgressBar, StagePanel
 from .pictures import CameraView, ShapeView
-from .theme import STYLE, TEXT, WARNING, column, label, row
+from .theme import STYLE, column, row
 
 _STOPPING = "Stopping ..."
 
@@ -58,12 +58,10 @@ class Window(QWidget):
         self._send("open", **self._opening)
 
     def say(self, text: str, bad: bool = False) -> None:
-        self.message.setText(text)
-        self.message.setStyleSheet(f"color: {WARNING if bad else TEXT}")
+        self.message.say(text, bad)
 
     def stop(self) -> None:
-        if self.dialog:
-            self.dialog.hide()
+        self._dismiss()
         if self._link.alive:
             self.say(_STOPPING)
             self._send("rest")
@@ -92,10 +90,7 @@ class Window(QWidget):
         self.pages.addTab(self.curves, "This run")
         self.pages.addTab(self.past, "Past runs")
         self.command = QLineEdit(readOnly=True, placeholderText="The command that repeats this run")
-        self.message, gap = label(), QWidget()
-        self.message.setWordWrap(True)
-        self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.message, gap = Message(), QWidget()
 
         side = QWidget()
         side.setFixedWidth(380)
@@ -144,6 +139,8 @@ class Window(QWidget):
         return slot
 
     def _send(self, task: str, /, **request: Any) -> None:
+        if self.message.bad:
+            self.say("")
         if not self._link.alive:
             self._link.start()
             if self._opening and task != "open":
@@ -152,6 +149,8 @@ class Window(QWidget):
         self._count_tasks(self._tasks + 1)
 
     def _count_tasks(self, count: int) -> None:
+        if self.idle != (not count):  # its question no longer stands
+            self._dismiss()
         self._tasks = count
         for each in (
             self.setups,
@@ -179,9 +178,8 @@ class Window(QWidget):
             self.open(path)
 
     def _expose(self) -> None:
-        if (field := self.camera.exposure).isModified():
-            field.setModified(False)
-            self._send("set_exposure", seconds=parse_quantity("time", field.text()))
+        if self.camera.exposure.isModified():
+            self._send("set_exposure", seconds=parse_quantity("time", self.camera.take_exposure()))
 
     def _jog(self, direction: int) -> None:
         self._send(
@@ -207,6 +205,7 @@ class Window(QWidget):
 
     def _ask(self, text: str, yes: Callable[[], None], no: Callable[[], None]) -> None:
         """It is not modal, so that Stop stays in reach."""
+        self._dismiss()
         buttons = QMessageBox.StandardButton.Ok | QMessageBox.StandardButton.Cancel
         self.dialog = dialog = QMessageBox(
             QMessageBox.Icon.NoIcon, "wfcontrol", text, buttons, self
@@ -215,6 +214,10 @@ class Window(QWidget):
         dialog.accepted.connect(yes)
         dialog.rejected.connect(no)
         dialog.show()
+
+    def _dismiss(self) -> None:
+        if self.dialog:
+            self.dialog.hide()
 
     def _aim(self, target: Point | None, another: bool) -> None:
         others = self.forms["Focus"].lines["targets"].text().strip("; ") if another else ""
@@ -232,8 +235,10 @@ class Window(QWidget):
             "twins": self._list_twins,
             "history": self.past.fill,
             "opened": self._fit_to,
+            "opening": lambda opening: setattr(self, "_opening", opening),
+            "exposure": self.camera.show_exposure,
             "began": self._begin,
-            "command": self.command.setText,
+            "command": self._show_command,
             "message": lambda text: self.say(text, news.get("bad", False)),
             "run": self.summary.update,
             "prompt": lambda text: self._ask(text, lambda: self._link.send("answer"), self.stop),
@@ -253,6 +258,10 @@ class Window(QWidget):
             if name in hearers:
                 hearers[name](value)
 
+    def _show_command(self, text: str) -> None:
+        self.command.setText(text)
+        self.command.setCursorPosition(0)
+
     def _list_twins(self, names: list[str]) -> None:
         for name in names:
             if self.setups.findData(name) < 0:
@@ -267,16 +276,19 @@ class Window(QWidget):
         self.light.setVisible("shutter" in roles)
         self.shapes.reset(roles)
         self.camera.reset(bench.get("exposure"))
-        self._set_targets("")
+        self.camera.setVisible("camera" in roles or not roles)
         for title in ("Focus", "Track") if "methods" in bench else ():
             (menu := self.forms[title].menus["method"]).addItems(bench["methods"][menu.count() :])
         if bench.get("job") and source != self.windowFilePath():
             self.jobs.setCurrentWidget(self.forms[bench["job"].capitalize()])
             self.curves.begin(bench["job"])
+            self.command.clear()
+            self._set_targets("")
             self.setWindowFilePath(source or "")
 
     def _begin(self, procedure: str) -> None:
         self.summary.clear()
+        self.command.clear()
         self.say("Running ...")
         self.progress.rest("Preparing ...")
         self.curves.begin(procedure)
