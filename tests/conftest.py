@@ -61,6 +61,9 @@ def lacking(what):
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Each process of the tests has its own instruments, and so its own locks on them.
+    monkeypatch.setenv("TMPDIR", str(tmp_path.parent))
+    monkeypatch.setattr("tempfile.tempdir", None)
 
 
 @pytest.fixture

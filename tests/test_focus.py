@@ -124,7 +124,7 @@ def test_a_medium_that_drifts_too_fast_is_not_trusted(twin):
         ({"method": "adaptiv"}, "Did you mean 'adaptive'"),
         ({"budget": 0}, "budget"),
         ({"out": "taken"}, "never overwrites"),
-        ({"out": "taken/run.h5"}, "Cannot start a run"),
+        ({"out": "taken/run.h5"}, "Cannot write a run"),
     ],
 )
 def test_bad_input_moves_nothing_and_writes_nothing(twin, request_, cause):

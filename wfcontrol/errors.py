@@ -1,5 +1,6 @@
 """The errors that reach a user. Each message names the cause and the cure."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
@@ -35,7 +36,9 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}. {cure}")
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, over the limit of {most}. Give fewer.")
     return int(value)

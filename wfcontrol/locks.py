@@ -12,8 +12,10 @@ from .errors import InputError
 
 
 @contextmanager
-def claim(path: Path, refusal: str) -> Iterator[None]:
-    lock = FileLock(path, mode=0o666, thread_local=False)  # any user of the machine may be next
+def claim(path: Path, refusal: str, shared: bool = False) -> Iterator[None]:
+    """A `shared` one may be claimed again within this process."""
+    # Any user of the machine may be the next to claim it.
+    lock = FileLock(path, mode=0o666, thread_local=False, is_singleton=shared)
     try:
         lock.acquire(blocking=False)
     except Timeout:

@@ -108,7 +108,7 @@ def open_bench(
         try:
             for name in bench.setup.claims():
                 busy = f"The bench is in use: another program has {name} open. Close that first."
-                devices.enter_context(claim(lock_for(name), busy))
+                devices.enter_context(claim(lock_for(name), busy, shared=True))
             for role in bench.setup.parts:
                 bench._open(role)
                 devices.callback(bench._close, bench.devices[role])

@@ -59,12 +59,20 @@ class Sharpness:
     """
 
     def __init__(
-        self, shape: tuple[int, int], pitch: float, backend: Backend, broad: bool = False
+        self,
+        shape: tuple[int, int],
+        pitch: float,
+        backend: Backend,
+        broad: bool = False,
+        mosaic: bool = False,
     ) -> None:
         """`pitch` is the pixel in units of wavelength / NA.
 
         A `broad` sharpness gives each octave the same weight. It has fewer false peaks.
+        A colour `mosaic` would pass for noise, so its cells are summed first.
         """
+        self._mosaic = mosaic
+        shape, pitch = (shape[0] >> mosaic, shape[1] >> mosaic), pitch * (1 + mosaic)
         radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
         share, lowest = radius / min(2 * pitch, 0.5), 0.03 if broad else 0.1
         band = ((share > lowest) & (share < 0.7)) / (
@@ -79,6 +87,9 @@ class Sharpness:
 
     def measure(self, frame: HostArray) -> tuple[float, float]:
         """The value and its standard error."""
+        if self._mosaic:
+            rows, columns = self._taper.shape
+            frame = frame[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).sum(axis=(1, 3))
         xp, values = self._backend.xp, self._backend.upload(frame.astype(np.float32))
         power = xp.abs(xp.fft.rfftn((values - xp.mean(values)) * self._taper, norm="ortho")) ** 2
         total, squared, noise = self._backend.download(

@@ -151,7 +151,7 @@ def show(
     from ..images import read_phases
     from ..procedures import showing
     from ..runs import Run, load_run
-    from ..units import parse_point, size_of
+    from ..units import parse_point
     from .display import stay_open
 
     points = list(map(parse_point, targets or ()))
@@ -168,8 +168,7 @@ def show(
         if isinstance(saved, Run):
             print(showing.put_back(bench, saved, points))
         else:
-            showing.show(bench, saved)
-            print(f"The panel shows the mask of {size_of(saved.shape)} segments.")
+            print(showing.show(bench, saved))
         on_mirror = isinstance(saved, Run) and "mask" not in saved.result
         stay_open(
             bench.devices["mirror" if on_mirror else "slm" if "slm" in bench.devices else "dmd"]

@@ -11,7 +11,7 @@ from ..bench.modulator import Modulator
 from ..errors import InputError, whole_number
 from ..runs import Run
 from ..runs.recorder import Out
-from ..shaping import ENDLESS, METHODS, Shaper, make_shaper
+from ..shaping import ENDLESS, METHODS, MOST_SEGMENTS, Shaper, make_shaper
 from ..shaping.matrix import MatrixMeasurement, Settled
 from ..shaping.shaper import Brief
 from ..units import Extent
@@ -123,5 +123,11 @@ def _measuring(
             f"Keep the window to {MOST_ENTRIES // segments} pixels."
         )
     total = least if budget is None else whole_number("The budget for this matrix", budget, least)
-    brief = Brief(whole_number("The number of segments", segments, 4), total, seed, backend, pixels)
+    brief = Brief(
+        whole_number("The number of segments", segments, 4, MOST_SEGMENTS),
+        total,
+        seed,
+        backend,
+        pixels,
+    )
     return Spots(window.reshape(-1, 2)), MatrixMeasurement(brief, *rows_for(aim.spots, window))

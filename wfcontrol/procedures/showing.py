@@ -17,8 +17,11 @@ from ..units import Extent, Point, size_of
 from .matrices import load_matrix
 
 
-def show(bench: Bench, mask: ArrayLike) -> None:
-    """`mask` holds each segment, [row, column]: in radians, or 0 and 1 for a plain DMD."""
+def show(bench: Bench, mask: ArrayLike) -> str:
+    """`mask` holds each segment, [row, column]: in radians, or 0 and 1 for a plain DMD.
+
+    Says what it did.
+    """
     phases = np.asarray(mask)
     if phases.ndim != 2 or phases.dtype.kind not in "biuf":
         raise InputError(
@@ -26,6 +29,9 @@ def show(bench: Bench, mask: ArrayLike) -> None:
         )
     modulator = Modulator(bench, Extent(phases.shape[1], phases.shape[0]))
     modulator.show(modulator.segments.from_grid(phases.astype(float)))
+    return (
+        f"The {modulator.display.role.upper()} shows the mask of {size_of(phases.shape)} segments."
+    )
 
 
 def put_back(bench: Bench, run: Run, targets: Sequence[Point] = ()) -> str:
@@ -36,8 +42,7 @@ def put_back(bench: Bench, run: Run, targets: Sequence[Point] = ()) -> str:
         return "The mirror has the run's shape."
     mask = mask_from_matrix(bench, run.folder, targets) if targets else run.result["mask"]
     _refuse_another_pupil(bench, run.header["options"].get("calibrations", {}))
-    show(bench, mask)
-    return f"The panel shows the mask of {size_of(mask.shape)} segments."
+    return show(bench, mask)
 
 
 def check_shaped(run: Run) -> None:

@@ -25,6 +25,7 @@ from .eye import planes_for
 from .recording import Count, record_on, truth
 
 TIFF = "stack.ome.tif"
+_MOST = 100_000  # planes, or frames for one
 
 
 def stack(
@@ -56,10 +57,10 @@ def stack(
     planes = (101 if for_coherence else 21) if planes is None else planes
     dark = 16 * (for_coherence and "shutter" in bench.devices) if dark is None else dark
     planes, average = (
-        whole_number("The number of planes", planes, 2),
-        whole_number("The number of frames to average", average, 1),
+        whole_number("The number of planes", planes, 2, _MOST),
+        whole_number("The number of frames to average", average, 1, _MOST),
     )
-    if whole_number("The number of dark frames", dark, 0) and not (
+    if whole_number("The number of dark frames", dark, 0, _MOST) and not (
         prompt or "shutter" in bench.devices
     ):
         raise InputError(
@@ -76,7 +77,9 @@ def stack(
         stage.check(position)
     table, pixel = bench.setup.optics, camera.settings.pixel
     pitch = table.with_pixel(pixel).pitch if table.na and table.wavelength and pixel else 0.25
-    sharpness = Sharpness(camera.shape, pitch, choose_backend(device))
+    sharpness = Sharpness(
+        camera.shape, pitch, choose_backend(device), mosaic=bool(camera.settings.bayer)
+    )
     options = {
         "from": start,
         "to": stop,

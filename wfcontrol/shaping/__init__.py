@@ -20,7 +20,7 @@ from .tracking import Tracker
 __all__ = ["Shaper", "make_shaper"]
 
 ENDLESS = sys.maxsize
-MOST_TARGETS = 64
+MOST_TARGETS, MOST_SEGMENTS = 64, 512 * 512
 
 
 class _Method(NamedTuple):
@@ -76,7 +76,7 @@ def make_shaper(
     _check_suits(method, modulation, whole_number("The number of targets", targets, least=1))
     kind = chosen.binary if binary and chosen.binary else chosen.phase
     settings = validate(method, chosen.parameters, parameters or {})
-    segments = whole_number("The number of segments", segments, least=2)
+    segments = whole_number("The number of segments", segments, 2, MOST_SEGMENTS)
     least = kind.least_budget(settings)
     usual = max(kind.usual_budget(segments) * (2 if targets > 1 else 1), least)
     total = (
