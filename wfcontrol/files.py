@@ -11,13 +11,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import dropwhile
 from pathlib import Path
-from typing import Any
+from tokenize import TokenError
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError
 
+MOST_VALUES = 2**30  # of an array, or of all the frames in a stack
+MOST_TEXT = 2**27  # bytes
+_BOOLEAN = re.compile(r"(?im)^([\w \t.]+=[ \t]*)(true|false)\b")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,9 +33,12 @@ _MARKS = {
 def read_text(path: Path) -> str:
     """UTF-8, UTF-16, UTF-32 or the Western Windows code page, with any line ends."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MOST_TEXT + 1)
     except OSError as error:
         raise unreadable(path, error) from error
+    if len(data) > MOST_TEXT:
+        raise InputError(f"{path} is over {MOST_TEXT >> 20} MiB. Check that it is the right file.")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -47,11 +54,15 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path, depth: int = 9) -> dict[str, Any]:
     """With its keys in lower case, down to that depth."""
+    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path))
     try:
-        return lower_keys(tomllib.loads(read_text(path)), depth)
-    except tomllib.TOMLDecodeError as error:
+        return lower_keys(tomllib.loads(text), depth)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Put text and quantities in straight quotes, "
+            f"{path} is not valid TOML: {brief(str(error), 200)}. Write decimals with a point. "
+            "Put text and quantities in straight quotes, "
             """as in exposure = "10 ms", and a Windows path in single ones: 'C:\\lab\\slm.csv'."""
         ) from error
 
@@ -83,7 +94,10 @@ def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:
         separator = " "
     rows, named = {}, None
     for index, line in enumerate(lines):
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+        try:
+            [cells] = csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)
+        except csv.Error:  # a cell of enormous length
+            cells = [line]
         words = [cell.strip().lower() for cell in cells]
         if names and set(names) <= set(words):
             named = [words.index(name) for name in names]
@@ -98,7 +112,7 @@ def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:
         if tuple(row) != columns:
             raise InputError(
                 f"Line {index + 1} of {path} is not a row of {len(columns)} numbers like the "
-                f"others: {lines[index].strip()!r}. Correct it or remove it."
+                f"others: {brief(lines[index])!r}. Correct it or remove it."
             )
     wanted = named or columns
     if names and (len(wanted) != len(names) or not set(wanted) <= set(columns)):
@@ -110,16 +124,28 @@ def read_array(path: Path, finite: bool = True) -> NDArray[Any]:
     """Numbers from a .npy file."""
     try:
         with path.open("rb") as file:
+            if (size := math.prod(npy_header(file)[0])) > MOST_VALUES:
+                raise MemoryError(f"{size:,} values, of at most {MOST_VALUES:,}")
+            file.seek(0)
             array = np.lib.format.read_array(file, allow_pickle=False)
     except OSError as error:
         raise unreadable(path, error) from error
-    except (ValueError, EOFError) as error:
+    except MemoryError as error:
+        raise InputError(f"{path} is too large ({error}). Save a smaller array.") from error
+    except (ValueError, EOFError, SyntaxError, TokenError, TypeError) as error:
         raise InputError(f"{path} is not a whole .npy file. Save it with numpy.save.") from error
     if array.dtype.kind not in "iufc" or not array.size:
         raise InputError(f"{path} holds {array.size} values of type {array.dtype}. Give numbers.")
     if finite and not np.isfinite(array).all():
         raise InputError(f"{path} holds NaN or infinity. Give finite numbers only.")
     return array.astype(array.dtype.newbyteorder("="))
+
+
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[np.generic]]:
+    npy = np.lib.format
+    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
 
 
 @contextmanager
@@ -139,6 +165,12 @@ def _number(cell: str) -> float:
         return float(text.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def brief(text: str, most: int = 60) -> str:
+    """Someone's text, cut to fit in a message of one line."""
+    line = " ".join(text.split())
+    return line if len(line) <= most else f"{line[:most]}..."
 
 
 def unreadable(path: Path, error: OSError) -> InputError:

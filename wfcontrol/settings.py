@@ -2,8 +2,8 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -24,9 +24,8 @@ def validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterabl
             raise InputError(f"{name} has nothing to set. Drop {key!r}.")
         if key not in known:
             raise unknown(f"[{name}] key", key, known)
-    # TOML has no empty value, so the word "none" stands for one.
     values = {
-        key: None if str(value).lower() == "none" else value
+        key: _spelt(value, model.model_fields[key].annotation)
         for key, value in table.items()
         if key in model.model_fields
     }
@@ -41,12 +40,26 @@ def validate(name: str, model: type[_T], table: Mapping[str, Any], also: Iterabl
         raise InputError(f"{place}: {reason}") from None
 
 
-def parse_override(override: str) -> tuple[str, str, Any]:
+def _spelt(value: Any, annotation: Any) -> Any:
+    """A choice in any letter case. TOML has no empty value, so the word "none" stands for one."""
+    words = {word.lower(): word for word in _choices(annotation)}
+    return (words | {"none": None}).get(str(value).strip().lower(), value)
+
+
+def _choices(annotation: Any) -> Iterator[str]:
+    for part in get_args(annotation):
+        if get_origin(annotation) is not Literal:
+            yield from _choices(part)
+        elif isinstance(part, str):
+            yield part
+
+
+def parse_override(override: str, example: str = "the file names them") -> tuple[str, str, Any]:
     place, equals, text = (part.strip() for part in override.partition("="))
     table, _, key = place.lower().partition(".")
     if not (table and key and equals and text):
         shown = re.sub("(?i)(password).*", r"\1...", override)
-        raise InputError(f"Cannot set {shown!r}. Write table.key=value, as camera.exposure=2ms.")
+        raise InputError(f"Cannot set {shown!r}. Write table.key=value, as {example}.")
     if text.startswith("{"):
         try:
             return table, key, tomllib.loads(f"value = {text}")["value"]

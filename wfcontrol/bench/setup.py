@@ -116,7 +116,7 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
         tables[name] = lower_keys(table)
     typed = {(name, key) for name, key in origin.get("typed", ())}
     for override in [overrides] if isinstance(overrides, str) else overrides:
-        name, key, value = parse_override(override)
+        name, key, value = parse_override(override, "camera.exposure=2ms")
         tables.setdefault(name, {})[key] = value
         typed.add((name, key))
     for name in tables:

@@ -13,7 +13,7 @@ from rich.console import Console
 from ..devices import Device
 from ..errors import SignalError
 from ..reports import calibrating, checking, verdict
-from ..reports.retrieving import coefficients
+from ..reports.retrieving import coefficients, inputs
 from ..runs import Run
 from ..runs.run import REPORT
 
@@ -83,8 +83,10 @@ def print_result(run: Run, as_json: bool, shaped: Device | None = None) -> None:
         raise SignalError(f"{verdict(run)} The report is {report}")
     if as_json:
         return
+    if given := inputs(run):
+        print(summary["file"], *(f"  {name:<17}{text}" for name, text in given.items()), sep="\n")
     if procedure == "retrieve":
-        print(f"{summary['file']}\n{summary['convention']}")
+        print(summary["convention"])
         print(*(f"{mode}  {value}" for mode, value in coefficients(run).items()), sep="\n")
     tell = {"check": checking.findings, "calibrate": calibrating.findings}.get(procedure)
     for role, facts in tell(run).items() if tell else ():

@@ -12,7 +12,8 @@ from ..coherence.solver import METHODS, solve
 from ..errors import InputError, unknown, whole_number
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
-from .focal_lines import Stack, open_stack, reduce
+from .focal_lines import open_stack, reduce
+from .inputs import Inputs, flag
 from .recording import record
 from .sources import Frames
 
@@ -42,7 +43,7 @@ def coherence(
 ) -> Run:
     """`frames` is a `stack` run, or an array or a file of frames or of lines (planes, pixels).
 
-    A run supplies the geometry; what is given here takes its place. z counts from the lens.
+    A run or a header supplies the geometry, unless it is given here. z counts from the lens.
     """
     began, backend = time.perf_counter(), choose_backend(device)
     if method not in METHODS:
@@ -63,23 +64,23 @@ def coherence(
         "source_distance": source_distance,
         "focal_length": focal_length,
     }
-    optics: dict[str, Any] = {
-        name: stack.stated.get(name) if value is None else value for name, value in given.items()
-    }
-    z = _positions(stack, z_start, z_step, optics)
-    usual = usual_sampling(**optics, z=z, pixels=stack.shape[-1])
-    if dimensions == 2:
-        usual = min(usual[0], 32), usual[1]
-    geometry = Geometry(
-        **optics,
-        z=z,
-        samples=usual[0] if samples is None else samples,
-        pitch=usual[1] if pitch is None else pitch,
-    )
+    inputs = Inputs(stack.stated)
+    optics = {name: inputs.take(name, value) for name, value in given.items()}
+    z = _positions(inputs, stack.shape[0], z_start, z_step, optics)
+    with inputs.blamed():
+        usual = usual_sampling(**optics, z=z, pixels=stack.shape[-1])
+        if dimensions == 2:
+            usual = min(usual[0], 32), usual[1]
+        geometry = Geometry(
+            **optics,
+            z=z,
+            samples=usual[0] if samples is None else samples,
+            pitch=usual[1] if pitch is None else pitch,
+        )
     readings, errors, background = reduce(
         stack,
         None if dark is None else open_stack(dark),
-        bayer or stack.stated.get("bayer"),
+        inputs.take("bayer", bayer),
         dimensions == 2,
     )
     answer = solve(
@@ -98,6 +99,7 @@ def coherence(
         recorder.summary |= {
             "file": stack.name,
             "seconds": seconds,
+            "inputs": inputs.used,
             "mode_weights": answer.weights.tolist(),
             "degree_of_coherence": float(np.linalg.norm(answer.weights)),
             "residual": answer.residual,
@@ -110,7 +112,7 @@ def coherence(
             "left_out": int(np.isinf(errors).sum()),
             "trusted": answer.doubt is None,
         }
-        recorder.summary |= {"reason": answer.doubt} if answer.doubt else {}
+        recorder.summary |= {"reason": answer.doubt + inputs.suspects()} if answer.doubt else {}
         recorder.summary |= {"truth": stack.truth} if stack.truth else {}
         recorder.append(residuals=answer.history)
         recorder.images |= {
@@ -133,15 +135,23 @@ def coherence(
 
 
 def _positions(
-    stack: Stack, start: float | None, step: float | None, optics: dict[str, Any]
+    inputs: Inputs, count: int, start: float | None, step: float | None, optics: dict[str, Any]
 ) -> HostArray:
     """Names all that is missing at once."""
-    z = stack.stated.get("z")
     needed = {name: optics[name] for name in ("wavelength", "pixel", "source_distance")}
-    needed |= {"z_start": start, "z_step": step} if z is None else {}
-    if missing := [
-        f"--{name.replace('_', '-')}" for name, value in needed.items() if value is None
-    ]:
-        raise InputError(f"The geometry is not complete. Add {', '.join(missing)}.")
-    steps = z - z[0] if step is None and z is not None else np.arange(stack.shape[0]) * (step or 0)
-    return np.asarray(steps + (z[0] if start is None and z is not None else start or 0))
+    lists = [name for name in ("z", "stage") if inputs.listed(name, count)]
+    if step is None and lists:
+        z = inputs.take(lists[0])
+    else:
+        needed["z_step"] = inputs.take("z_step", step)
+        z = np.arange(count) * (needed["z_step"] or 0)
+    if start is None and "z" in lists:
+        start = (z if step is None else inputs.take("z"))[0]
+    else:
+        start = needed["z_start"] = inputs.take("z_start", start)
+    if missing := [name for name, value in needed.items() if value is None]:
+        raise InputError(
+            f"The geometry is not complete. Add {', '.join(map(flag, missing))}."
+            + inputs.ignored(*missing)
+        )
+    return np.asarray(z - z[0] + start)

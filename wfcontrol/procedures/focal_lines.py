@@ -15,9 +15,11 @@ from ..devices.device import OpticsTable
 from ..diversity.frames import saturated
 from ..errors import InputError
 from ..files import read_table
+from ..images import Stated
 from ..runs import load_run
 from ..units import parse_quantity
-from .sources import Frames, is_run, open_source
+from .inputs import RUN
+from .sources import Frames, Source, is_run, open_source
 
 _TABLES = (".csv", ".tsv", ".txt")
 _FAINT = 0.01  # of the peak: a background below this may be the beam's own wings
@@ -31,7 +33,7 @@ class Stack:
     """Read one at a time, since a run's frames may not fit in memory."""
     ceiling: float = np.inf
     dark: HostArray | None = None
-    stated: dict[str, Any] = field(default_factory=dict)
+    stated: dict[str, Stated] = field(default_factory=dict)
     truth: dict[str, Any] | None = None
 
 
@@ -40,15 +42,15 @@ def open_stack(source: Frames) -> Stack:
     if isinstance(source, str | Path) and is_run(Path(source)):
         return _recorded(Path(source))
     if isinstance(source, str | Path) and Path(source).suffix.lower() in _TABLES:
-        name, frames = str(source), read_table(Path(source))[None]
+        opened = Source(str(source), read_table(Path(source))[None])
     else:
-        name, frames = (opened := open_source(source)).name, opened.frames
-    frames = frames[0][:, None] if len(frames) == 1 else frames
+        opened = open_source(source)
+    frames = opened.frames[0][:, None] if len(opened.frames) == 1 else opened.frames
     # Computed frames may repeat their peak down a whole column, so floats count once in each.
     peaks = np.fmax.reduce(frames, axis=1) if frames.dtype.kind == "f" else frames
     peaks = np.nan_to_num(peaks, posinf=0)
     ceiling = float(peaks.max()) if saturated(peaks).any() else np.inf
-    return Stack(name, frames.shape, lambda: frames, ceiling)
+    return Stack(opened.name, frames.shape, lambda: frames, ceiling, stated=opened.stated)
 
 
 def reduce(
@@ -115,6 +117,6 @@ def _recorded(folder: Path) -> Stack:
         lambda: run.planes("frames", range(len(positions))),
         SATURATED * float(run.result["full_scale"][0]),
         run.result.get("dark"),
-        stated,
+        {name: Stated(value, RUN) for name, value in stated.items() if value is not None},
         run.summary.get("truth"),
     )

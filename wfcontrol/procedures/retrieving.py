@@ -18,10 +18,12 @@ from ..optics.zernike import ORDERS, Mode, index_of, peak
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
 from ..settings import Table, validate
+from .inputs import Inputs, flag
 from .recording import record
 from .sources import Frames, diversity_of, open_source
 
 _SHOWN = 7  # frames kept for the report
+_USUAL = {"index": 1.0, "object": "point"}
 
 
 def retrieve(
@@ -45,9 +47,9 @@ def retrieve(
     device: str | Backend = "auto",
     out: str | Path | None = None,
 ) -> Run:
-    """`frames` is an array, a file, several files of one stack, or the folder of a `stack` run.
+    """`frames` is an array, a file, the files or the folder of one stack, or a `stack` run.
 
-    A run folder supplies the optics and the positions; what is given here takes their place.
+    A run or a header supplies the optics and the positions; what is given here takes their place.
     """
     began = time.perf_counter()
     choices = {
@@ -65,27 +67,27 @@ def retrieve(
         unused(Path(out))
     source = open_source(frames)
     given = {"wavelength": wavelength, "na": na, "index": index, "pixel": pixel, "object": object}
-    stated: dict[str, Any] = {"index": 1.0, "object": "point"} | source.optics
-    stated |= {name: value for name, value in given.items() if value is not None}
-    if missing := [f"--{name}" for name in given if stated.get(name) is None]:
-        raise InputError(f"The optics are not complete. Add {' and '.join(missing)}.")
-    optics = Optics(stated["wavelength"], stated["na"], stated["pixel"], stated["index"])
-    solver = Solver(
-        optics,
-        stated["object"],
-        modes,
-        choose_backend(device),
-        seed,
-        pupil_samples,
-        "gradient" if search else method,
-    )
-    known = diversity_of(source, z_step, z, diversity)
-    answer = (search.solve if search else Solver.solve)(solver, source.frames, known, source.valid)
+    inputs, backend = Inputs(source.stated), choose_backend(device)
+    stated = {name: inputs.take(name, value, _USUAL.get(name)) for name, value in given.items()}
+    if missing := [name for name in given if stated[name] is None]:
+        raise InputError(
+            f"The optics are not complete. Add {' and '.join(map(flag, missing))}."
+            + inputs.ignored(*missing)
+        )
+    known = diversity_of(source, inputs, z_step, z, diversity)
+    with inputs.blamed():
+        optics = Optics(stated["wavelength"], stated["na"], stated["pixel"], stated["index"])
+        descent = "gradient" if search else method
+        solver = Solver(optics, stated["object"], modes, backend, seed, pupil_samples, descent)
+        solve = search.solve if search else Solver.solve
+        answer = solve(solver, source.frames, known, source.valid)
     seconds = time.perf_counter() - began
 
     def work(recorder: Recorder) -> None:
-        recorder.summary |= {"file": source.name, "seconds": seconds}
+        recorder.summary |= {"file": source.name, "seconds": seconds, "inputs": inputs.used}
         recorder.summary |= describe(answer, solver, order, unit)
+        if answer.fault:
+            recorder.summary["reason"] += inputs.suspects()
         recorder.summary |= {"truth": source.truth} if source.truth else {}
         shown = evenly(len(answer.used), _SHOWN)
         recorder.images |= {

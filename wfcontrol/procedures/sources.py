@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from os.path import lexists
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,11 +15,13 @@ from ..diversity.known import Diversity
 from ..diversity.solver import MOST_FRAMES
 from ..errors import InputError
 from ..files import read_table
-from ..images import read_frames
+from ..images import Stated, frame_count, read_stack
 from ..optics.zernike import Mode
 from ..runs import load_run
+from ..runs.journal import JOURNAL
 from ..runs.run import DATA
 from ..units import parse_quantity
+from .inputs import RUN, Inputs
 
 Frames: TypeAlias = HostArray | str | Path | Sequence[str | Path]
 
@@ -27,9 +30,8 @@ Frames: TypeAlias = HostArray | str | Path | Sequence[str | Path]
 class Source:
     name: str
     frames: HostArray
+    stated: dict[str, Stated] = field(default_factory=dict)
     valid: HostArray | None = None
-    z: HostArray | None = None
-    optics: dict[str, Any] = field(default_factory=dict)
     truth: dict[str, Any] | None = None
     thinned: tuple[HostArray, int] | None = None
     """Which frames of a run these are, and how many it has."""
@@ -43,42 +45,59 @@ def open_source(frames: Frames) -> Source:
     paths = [Path(frames)] if isinstance(frames, str | Path) else [Path(each) for each in frames]
     if len(paths) == 1 and is_run(paths[0]):
         return _stack_run(paths[0])
-    stacks = [read_frames(path) for path in paths]
-    if len({stack.shape[1:] for stack in stacks}) != 1:
-        raise InputError("The files hold frames of different sizes. Give frames of one size.")
-    return Source(", ".join(map(str, paths)), np.concatenate(stacks))
+    if not paths:
+        raise InputError("No file is given. Name a stack, or its frames.")
+    return Source(", ".join(map(str, paths)), *read_stack(paths))
 
 
 def is_run(path: Path) -> bool:
-    return path.is_dir() or path.name == DATA
+    return path.name == DATA or any(lexists(path / name) for name in (DATA, JOURNAL))
 
 
 def is_single_frame(path: Path) -> bool:
-    return path.is_file() and not is_run(path) and len(read_frames(path)) == 1
+    """From its header alone. A file that cannot be read is none."""
+    try:
+        return not is_run(path) and frame_count(path) == 1
+    except InputError:
+        return False
 
 
 def diversity_of(
-    source: Source, z_step: float | None, z: Sequence[float] | None, table: str | Path | None
+    source: Source,
+    inputs: Inputs,
+    z_step: float | None,
+    z: Sequence[float] | None,
+    table: str | Path | None,
 ) -> Diversity:
     """The flags speak of all the frames, also of those that were not read."""
     chosen, count = source.thinned or (np.arange(len(source.frames)), len(source.frames))
     if sum(given is not None for given in (z_step, z, table)) > 1:
         raise InputError("The diversity is given twice. Use one of --z-step, --z and --diversity.")
     if table is not None:
-        return _read_diversity(Path(table), count)[chosen]
-    if z_step is not None:
-        z = list((np.arange(count) - (count - 1) / 2) * z_step)
-    positions = source.z if z is None else np.array(z, float, ndmin=1)
+        return _read_diversity(Path(inputs.take("diversity", str(table))), count)[chosen]
+    positions = _positions(inputs, count, z_step, z)
     if positions is None or not np.isfinite(positions).all():
         raise InputError(
             "No diversity is given: nothing says how the frames differ. "
-            "Add --z-step, --z or --diversity."
+            "Add --z-step, --z or --diversity." + inputs.ignored("z_step", "z", "stage")
         )
     if len(positions) != count:
         raise InputError(
             f"There are {count} frames but {len(positions)} positions. Give one for each frame."
         )
     return Diversity(positions)[chosen]
+
+
+def _positions(
+    inputs: Inputs, count: int, step: float | None, z: Sequence[float] | None
+) -> HostArray | None:
+    if z is not None or (step is None and inputs.listed("z", count)):
+        return np.array(inputs.take("z", z), float, ndmin=1)
+    if step is None and inputs.listed("stage", count):
+        stage: HostArray = inputs.take("stage")
+        return stage - (float(stage.min()) + float(stage.max())) / 2
+    step = inputs.take("z_step", step)
+    return None if step is None else (np.arange(count) - (count - 1) / 2) * step
 
 
 def _read_diversity(path: Path, count: int) -> Diversity:
@@ -135,4 +154,7 @@ def _stack_run(folder: Path) -> Source:
     # A stack on absolute positions has its z = 0 elsewhere than the twin's truth.
     truth = None if run.header["options"]["absolute"] else run.summary.get("truth")
     frames -= run.result.get("dark", 0)
-    return Source(str(folder), frames, valid, z, optics, truth, (chosen, len(z)))
+    stated = {
+        name: Stated(value, RUN) for name, value in (optics | {"z": z}).items() if value is not None
+    }
+    return Source(str(folder), frames, stated, valid, truth, (chosen, len(z)))

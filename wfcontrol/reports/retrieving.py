@@ -1,9 +1,12 @@
 """The report of a retrieved wavefront."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..runs import Run
+from ..units import size_of
 from .page import picture, table
 from .plots import draw_frame, draw_wavefront, length_unit
 
@@ -29,6 +32,26 @@ def coefficients(run: Run) -> dict[str, str]:
     }
 
 
+def inputs(run: Run) -> dict[str, str]:
+    """Each value that a retrieval used, and where it came from."""
+    return {
+        name: f"{_shown(name, each['value'])} ({each['from']})"
+        for name, each in run.summary.get("inputs", {}).items()
+    }
+
+
+def _shown(name: str, value: Any) -> str:
+    if name == "frames":
+        return f"{value[0]} of {size_of(value[1:])}"
+    if isinstance(value, str):
+        return value
+    if name in ("na", "index"):
+        return f"{value:g}"
+    unit, size = length_unit(np.abs(value).max())
+    ends = [value[0], value[-1]] if isinstance(value, list) else [value]
+    return f"{' to '.join(f'{end / size:g}' for end in ends)} {unit}"
+
+
 def sections(run: Run) -> list[str]:
     summary, options = run.summary, run.header["options"]
     if "zernike" not in summary:
@@ -38,15 +61,18 @@ def sections(run: Run) -> list[str]:
     )
     facts = {
         "File": summary["file"],
-        "Optics": f"{options['wavelength'] * 1e9:g} nm, NA {options['na']:g}, index "
-        f"{options['index']:g}, pixels of {options['pixel'] * 1e6:g} um",
-        "Object": options["object"],
         "Best focus": f"z = {summary['best_focus'] / size:.3f} {name}",
         "Residual": f"{summary['residual']:.3f} of the signal, beyond the noise",
         "Starts": f"{summary['agreeing_starts']} of {summary['starts']} agree",
         "Convention": summary["convention"],
     }
-    return [_wavefront(run), _frames(run), table(facts), table(coefficients(run))]
+    return [
+        _wavefront(run),
+        _frames(run),
+        table(facts),
+        table(inputs(run)),
+        table(coefficients(run)),
+    ]
 
 
 def _wavefront(run: Run) -> str:
