@@ -37,6 +37,26 @@ def test_a_broken_row_is_named(row):
         read_table(FILE)
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("#DIV/0!,0.5,2\n1,2,3\n4,5,6", "Line 1"),
+        ("0\t1,250\n1\t0.5", "decimals or thousands"),
+        ("1,2\n" + "x" * 200_000 + "\n3,4", r"'x{60}\.\.\.'"),
+    ],
+    ids=["first cell", "thousands", "long line"],
+)
+def test_a_doubtful_table_is_refused(text, cause):
+    FILE.write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_table(FILE)
+
+
+def test_a_matrix_with_numbered_rows_and_columns():
+    FILE.write_text(",0,1\n0,0.5,2\n1,3,4")
+    assert read_table(FILE).tolist() == [[0.5, 2], [3, 4]]
+
+
 def test_arrays_that_cannot_be_used():
     np.save("nan.npy", [np.nan])
     np.save("pickle.npy", np.array([{}]))

@@ -1,7 +1,6 @@
 """Every file is written by the library that people use, and must give back the same frames."""
 
 import io
-import json
 import zipfile
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import oracle as o
 import pytest
 import tifffile
 from astropy.io import fits
+from common import retrieve_quietly
 from PIL import Image
 from scipy.io import savemat
 
@@ -188,6 +188,12 @@ def test_a_huge_shape_is_refused_from_the_header(shape):
             read_frames(Path(name))
 
 
+def test_a_damaged_page_is_not_passed_over():
+    page_by_page("a.tif", [*STACK[:2], STACK[2].astype(np.uint8), *STACK[3:]])
+    with pytest.raises(InputError, match="pages differ"):
+        read_frames(Path("a.tif"))
+
+
 def test_headers_state_the_optics():
     ome = {"axes": "ZYX", "PhysicalSizeX": 130, "PhysicalSizeXUnit": "nm", "PhysicalSizeZ": 0.3}
     ome |= {"Channel": {"EmissionWavelength": 520}, "MapAnnotation": {"NA": "0.85"}}
@@ -236,8 +242,7 @@ def test_flags_win_and_the_output_says_where_each_value_came_from(cli):
     frames = o.with_noise(frames, 0.003, np.random.default_rng(0))
     header = o.TELESCOPE | {"pixel": 2 * o.TELESCOPE["pixel"], "z": o.PAIR}
     np.savez("a.npz", **{"<script>": frames}, dark=frames, **header)
-    _, out, _ = cli("retrieve", "a.npz", "--json")
-    wrong = json.loads(out)
+    wrong = retrieve_quietly("a.npz", modes=8).summary
     assert not wrong["trusted"] and "--pixel (variable pixel, taken as m)" in wrong["reason"]
     assert wrong["inputs"]["na"] == {"value": header["na"], "from": "header: variable na"}
     _, out, _ = cli("retrieve", "a.npz", "--pixel", "5.5um", "--modes", "8", "--out", "right")
@@ -248,7 +253,8 @@ def test_flags_win_and_the_output_says_where_each_value_came_from(cli):
     assert "array &lt;script&gt;" in page and "<script>" not in page
 
 
-def test_coherence_takes_its_geometry_from_a_header():
+def test_coherence_takes_its_geometry_from_a_header(monkeypatch):
+    monkeypatch.setattr("wfcontrol.procedures.recording.write_report", lambda run: None)
     geometry = {"wavelength": 532e-9, "pixel": 3.2e-6, "source_distance": 0.01, "z_start": 0.0}
     lines = np.exp(-((np.arange(-20, 21) / np.linspace(4, 6, 8)[:, None]) ** 2))
     savemat("lines.mat", {"lines": lines, "dz_mm": 0.5} | geometry)

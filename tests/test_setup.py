@@ -60,6 +60,16 @@ def test_a_setup_as_windows_saves_it(encoding):
     assert setup.parts["slm"] == load_setup("sim-scattering").parts["slm"]
 
 
+def test_choices_in_any_letter_case():
+    text = TWIN.replace("[slm]", '[slm]\npupil = "Disc"')
+    text = text.replace("[camera]", "[camera]\nfree_running = True")
+    Path("bench.toml").write_text(text)
+    setup = load_setup("bench.toml", ["camera.bayer=rggb"])
+    assert setup.parts["slm"].settings.pupil == "disc"
+    assert setup.parts["camera"].settings.free_running
+    assert setup.parts["camera"].settings.bayer == "RGGB"
+
+
 def test_paths_start_from_where_they_were_written():
     Path("lab").mkdir()
     Path("lab/bench.toml").write_text(TWIN.replace("[slm]", '[slm]\nflatness = "flat.bmp"'))

@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import dropwhile
 from pathlib import Path
@@ -22,6 +22,8 @@ from .errors import InputError
 MOST_VALUES = 2**30  # of an array, or of all the frames in a stack
 MOST_TEXT = 2**27  # bytes
 _BOOLEAN = re.compile(r"(?im)^([\w \t.]+=[ \t]*)(true|false)\b")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -86,38 +88,62 @@ def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:
 
     If a header holds all the `names`, those columns come back, in that order.
     """
-    lines = [line.partition("#")[0] for line in read_text(path).split("\n")]
+    lines = [_COMMENT.split(line)[0] for line in read_text(path).split("\n")]
+    cells = _cells(lines)
+    rows = {
+        index: {i: n for i, n in enumerate(map(_number, row)) if math.isfinite(n)}
+        for index, row in cells.items()
+    }
+    layouts = Counter(tuple(row) for row in reversed(rows.values()) if row)
+    if not layouts:
+        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
+    [(columns, _)] = layouts.most_common(1)
+    # A row that lacks only its first number either numbers the columns, or is spoilt.
+    width = len(cells[max(cells)])
+    headless = {
+        index: _counts(row.values())
+        for index, row in rows.items()
+        if len(row) > 1 and tuple(row) == columns[1:] and len(cells[index]) == width
+    }
+    body = list(dropwhile(lambda i: columns[0] not in rows[i] and headless.get(i, True), rows))
+    for index in body:
+        if tuple(rows[index]) != columns:
+            raise InputError(
+                f"Line {index + 1} of {path} is not a row of {len(columns)} numbers like the "
+                f"others: {brief(lines[index])!r}. Correct it or remove it."
+            )
+    texts = [cells[index][column] for index in body for column in columns]
+    if any("." in text for text in texts) and (both := next(filter(_GROUPED.fullmatch, texts), "")):
+        raise InputError(
+            f"In {path}, {both} may hold decimals or thousands. Use one decimal mark, and no mark "
+            "for thousands."
+        )
+    if headless and _counts(rows[index][columns[0]] for index in body):
+        columns = columns[1:]  # the rows are numbered too, as pandas saves a matrix
+    wanted = list(columns)
+    for row in cells.values() if names else ():
+        wanted = [row.index(name) for name in names] if set(names) <= set(row) else wanted
+    if names and (len(wanted) != len(names) or not set(wanted) <= set(columns)):
+        raise InputError(f"{path} lacks a column of numbers. Give these: {', '.join(names)}.")
+    return np.array([[rows[index][column] for column in wanted] for index in body])
+
+
+def _cells(lines: list[str]) -> dict[int, list[str]]:
+    """Of each line that is not empty, by its index."""
     last = next((line for line in reversed(lines) if any(map(str.isdigit, line))), "")
     # A comma separates only where nothing else could; elsewhere it marks decimals.
     separator = next((mark for mark in ";\t|," if mark in last.strip()), " ")
     if separator == "," and re.search(r"\d +[-+]?\d", last):
         separator = " "
-    rows, named = {}, None
+    rows = {}
     for index, line in enumerate(lines):
         try:
             [cells] = csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)
         except csv.Error:  # a cell of enormous length
             cells = [line]
-        words = [cell.strip().lower() for cell in cells]
-        if names and set(names) <= set(words):
-            named = [words.index(name) for name in names]
-        if any(words):
-            rows[index] = {i: n for i, n in enumerate(map(_number, cells)) if math.isfinite(n)}
-    layouts = Counter(tuple(row) for row in reversed(rows.values()) if row)
-    if not layouts:
-        raise InputError(f"{path} holds no rows of numbers. Check that it is the right file.")
-    [(columns, _)] = layouts.most_common(1)
-    body = dict(dropwhile(lambda item: columns[0] not in item[1], rows.items()))
-    for index, row in body.items():
-        if tuple(row) != columns:
-            raise InputError(
-                f"Line {index + 1} of {path} is not a row of {len(columns)} numbers like the "
-                f"others: {brief(lines[index])!r}. Correct it or remove it."
-            )
-    wanted = named or columns
-    if names and (len(wanted) != len(names) or not set(wanted) <= set(columns)):
-        raise InputError(f"{path} lacks a column of numbers. Give these: {', '.join(names)}.")
-    return np.array([[row[column] for column in wanted] for row in body.values()])
+        if any(words := [cell.strip().lower() for cell in cells]):
+            rows[index] = words
+    return rows
 
 
 def read_array(path: Path, finite: bool = True) -> NDArray[Any]:
@@ -157,6 +183,10 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _counts(numbers: Iterable[float]) -> bool:
+    return bool((np.diff(list(numbers)) == 1).all())
 
 
 def _number(cell: str) -> float:

@@ -1,5 +1,6 @@
 """TIFF files: plain, ImageJ's and OME's."""
 
+import json
 import logging
 import math
 from collections import defaultdict
@@ -63,14 +64,20 @@ def open_tiff(path: Path) -> Iterator[dict[str, Stored]]:
         if tiff.is_ome:  # tifffile lists every plane that is claimed, whether it is there or not
             for pixels in _ome(tiff).iterfind(".//{*}Pixels"):
                 check_size(path, math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "ZT"))
-        # A stack that was written page by page is one series for each.
+        # Written page by page, a stack is one series for each, which tifffile is slow to sort.
+        if tiff.is_shaped and len(tiff.pages) > 1 and all(p.aspage().is_shaped for p in tiff.pages):
+            tiff.is_shaped = False  # type: ignore[attr-defined]
         groups = defaultdict(list)
         for number, series in enumerate(tiff.series):
             if series.kind == "ome" and any(page is None for page in series):
                 raise ValueError("planes are missing")
-            if not (number and series.keyframe.is_reduced):
-                single = series.size == series.keyframe.size
-                groups[series.shape if single else number].append(series)
+            page, first = series.keyframe, tiff.pages.first
+            smaller = page.imagewidth < first.imagewidth and page.imagelength < first.imagelength
+            if page.is_reduced and smaller:
+                continue
+            if number and series.kind == "generic" and not smaller:
+                raise ValueError("its pages differ in size or type")
+            groups[series.shape if series.size == page.size else number].append(series)
         yield {str(n): _stored(tiff, alike) for n, alike in enumerate(groups.values(), start=1)}
 
 
@@ -97,7 +104,8 @@ def _notes(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> list[Not
     if tiff.is_ome:
         return list(_ome_notes(_ome(tiff), tiff.series.index(series), "T" in series.axes))
     imagej, page = tiff.imagej_metadata or {}, series.keyframe
-    kind, named = ("ImageJ", imagej) if imagej else ("TIFF", (tiff.shaped_metadata or [{}])[0])
+    text = page.shaped_description or ""
+    kind, named = ("TIFF", json.loads(text)) if text.startswith("{") else ("ImageJ", imagej)
     notes = [Note(key, value, f"{kind} {key}") for key, value in named.items()]
     unit = unit_in(str(named.get("unit", "")))
     if unit and "spacing" in named and "T" not in series.axes:

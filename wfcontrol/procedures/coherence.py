@@ -139,19 +139,18 @@ def _positions(
 ) -> HostArray:
     """Names all that is missing at once."""
     needed = {name: optics[name] for name in ("wavelength", "pixel", "source_distance")}
+    needed["z_start"] = inputs.take("z_start", start)
     lists = [name for name in ("z", "stage") if inputs.listed(name, count)]
     if step is None and lists:
         z = inputs.take(lists[0])
     else:
         needed["z_step"] = inputs.take("z_step", step)
         z = np.arange(count) * (needed["z_step"] or 0)
-    if start is None and "z" in lists:
-        start = (z if step is None else inputs.take("z"))[0]
-    else:
-        start = needed["z_start"] = inputs.take("z_start", start)
+    if needed["z_start"] is None and "z" in lists:
+        needed["z_start"] = (z if step is None else inputs.take("z"))[0]
     if missing := [name for name, value in needed.items() if value is None]:
         raise InputError(
             f"The geometry is not complete. Add {', '.join(map(flag, missing))}."
             + inputs.ignored(*missing)
         )
-    return np.asarray(z - z[0] + start)
+    return np.asarray(z - z[0] + needed["z_start"])
