@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from ..errors import InputError, unknown
-from . import coherence, focusing, lenses, wavefronts
+from . import coherence, focusing, gpu, lenses, wavefronts
 from .flags import Device, Json, Out, Overrides, Seed, Setup
 
 app = Typer(
@@ -138,6 +138,7 @@ for command in (
     coherence.coherence,
     lenses.lens,
     focusing.show,
+    gpu.check_gpu,
 ):
     app.command()(command)
 

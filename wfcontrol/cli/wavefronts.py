@@ -1,10 +1,11 @@
 """The commands that measure and remove aberrations."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..errors import whole_number
 from .flags import (
     Device,
     Json,
@@ -99,39 +100,57 @@ def retrieve(
     pupil_samples: Annotated[
         int | None, Option(metavar="N", help="To match simulated frames exactly.")
     ] = None,
-    out: Out = None,
+    jobs: Annotated[
+        int | None, Option(metavar="N", help="Processes, for many stacks.  [default: 1]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Of a Dask cluster that sees the same paths.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="A new folder, or a batch's to go on with.")
+    ] = None,
     seed: Seed = 0,
     device: Device = "auto",
     as_json: Json = False,
 ) -> None:
-    """Find the wavefront from two or more frames."""
+    """Find the wavefront from two or more frames, for one stack or many."""
     from .. import procedures
-    from ..procedures.sources import is_single_frame
+    from ..procedures.batching import form_one_stack
+    from .batches import conclude, print_row
     from .display import print_result
 
-    stacks = [files] if all(map(is_single_frame, files)) else [[file] for file in files]
-    for number, frames in enumerate(stacks, start=1):
-        run = procedures.retrieve(
-            frames,
-            wavelength=length("--wavelength", wavelength),
-            na=na,
-            index=index,
-            pixel=length("--pixel", pixel),
-            object=object,
-            z_step=length("--z-step", z_step),
-            z=None if z is None else [length("--z", each) or 0 for each in z.split(",")],
-            diversity=diversity,
-            modes=modes,
-            method=method,
-            parameters=parameters_of(parameters),
-            order=order,
-            unit=unit,
-            pupil_samples=pupil_samples,
-            seed=seed,
-            device=device,
-            out=out / f"{number}-{frames[0].stem}" if out and len(stacks) > 1 else out,
-        )
-        print_result(run, as_json)
+    options: dict[str, Any] = {
+        "wavelength": length("--wavelength", wavelength),
+        "na": na,
+        "index": index,
+        "pixel": length("--pixel", pixel),
+        "object": object,
+        "z_step": length("--z-step", z_step),
+        "z": None if z is None else [length("--z", each) or 0 for each in z.split(",")],
+        "diversity": diversity,
+        "modes": modes,
+        "method": method,
+        "parameters": parameters_of(parameters),
+        "order": order,
+        "unit": unit,
+        "pupil_samples": pupil_samples,
+        "seed": seed,
+        "device": device,
+        "out": out,
+    }
+    if jobs is not None:
+        whole_number("--jobs", jobs, least=1)
+    alone = len(files) == 1 or form_one_stack(files)
+    if alone and scheduler is None:
+        return print_result(procedures.retrieve(files, **options), as_json)
+    results = procedures.retrieve_many(
+        [files] if alone else files,
+        jobs=jobs,
+        scheduler=scheduler,
+        on_result=lambda result: print_row(result, as_json),
+        **options,
+    )
+    return conclude(results, as_json)
 
 
 def correct(

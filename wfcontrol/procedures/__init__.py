@@ -1,5 +1,6 @@
 """The operator's jobs. Each is one call."""
 
+from .batching import retrieve_many
 from .calibrating import calibrate
 from .checking import check
 from .coherence import coherence
@@ -24,6 +25,7 @@ __all__ = [
     "lens",
     "resume",
     "retrieve",
+    "retrieve_many",
     "show",
     "stack",
 ]
