@@ -8,7 +8,7 @@ import tempfile
 FOCUS = ["focus", "sim-scattering", "--sensor=detector", "--set=slm.size=32x32", "--segments=16x16"]
 STACK = ["stack", "sim-telescope", "--from=-2mm", "--to=2mm", "--set=camera.size=1024x1024"]
 RUNS = {
-    "ga": ([*FOCUS, "--method=ga", "--budget"], 100_000),
+    "ga": ([*FOCUS, "--set=medium.decorrelation=none", "--method=ga", "--budget"], 100_000),
     "tracking": ([*FOCUS, "--track", "--budget"], 100_000),
     "stack": ([*STACK, "--planes"], 100),
 }
@@ -18,7 +18,7 @@ for name, (arguments, count) in RUNS.items():
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "wfcontrol", *arguments, str(size)]
             child = subprocess.Popen(
-                command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+                command, cwd=folder, stdout=subprocess.DEVNULL
             )
             _, status, usage = os.wait4(child.pid, 0)
         assert status == 0, command

@@ -66,6 +66,13 @@ def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", None)
 
 
+@pytest.fixture(autouse=True)
+def quick_reports(request, monkeypatch):
+    """Every report's figures are built, but only the tests of the manual and the CLI paint them."""
+    if request.path.name not in ("test_cli.py", "test_docs.py"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture
 def benches():
     with ExitStack() as stack:

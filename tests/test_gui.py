@@ -76,7 +76,7 @@ def test_click_focus_stop_resume_and_put_back(window, qtbot, cli, monkeypatch):
     window.past.put_back.click()
     window.until(lambda: np.array_equal(window.shapes.panel.image.image, first_mask))
     opened = []
-    monkeypatch.setattr("wfcontrol.gui.window.QDesktopServices.openUrl", opened.append)
+    monkeypatch.setattr("wfcontrol.gui.face.QDesktopServices.openUrl", opened.append)
     window.past.report.click()
     assert Path(opened[0].toLocalFile()).exists()
 

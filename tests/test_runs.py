@@ -60,3 +60,17 @@ def test_runs_that_cannot_be_read(twin):
         load_run("run")
     with pytest.raises(InputError, match="not a run folder"):
         load_run(".")
+
+
+def test_what_format_1_stored_still_opens(cli):
+    """Never write these files again: they stand for those that users keep."""
+    shutil.copytree(Path(__file__).with_name("format-1"), "old")
+    run = load_run("old/focus")
+    assert run.series["readings"].shape == (48,) and run.result["mask"].shape == (4, 4)
+    assert (
+        "Enhancement" in write_report(run).read_text("utf-8") and cli("show", "old/focus")[0] == 0
+    )
+    taken = list(load_run("old/stack").planes("frames"))
+    assert cli("resume", "old/stack")[0] == 0 and len(taken) == 2
+    np.testing.assert_equal(list(load_run("old/stack").planes("frames", [0, 1])), taken)
+    assert "camera" in json.loads(cli("check", "old/bench.toml", "--json")[1])["calibrations"]

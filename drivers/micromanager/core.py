@@ -1,5 +1,6 @@
 """One core for each configuration, shared by all the devices that name it."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
@@ -109,6 +110,7 @@ def _load(settings: CoreSettings) -> Any:
     kind = (
         library("pymmcore_plus.experimental.unicore", "").UniMMCore if python else plus.CMMCorePlus
     )
+    os.environ.setdefault("PYMM_SIGNALS_BACKEND", "psygnal")  # in a Qt program it would want qtpy
     core = kind(mm_path=folders[0], adapter_paths=folders)
     # No event is needed, and one that comes from its C++ thread as Python ends aborts the process.
     super(plus.CMMCorePlus, core).registerCallback(None)

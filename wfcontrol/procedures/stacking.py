@@ -19,13 +19,13 @@ from ..devices import Camera, Stage
 from ..errors import DeviceError, InputError, whole_number
 from ..files import replacing
 from ..images import write_ome_tiff
+from ..images.stored import MOST_PLANES
 from ..runs import Run
 from ..runs.recorder import Out, Recorder
 from .eye import planes_for
 from .recording import Count, record_on, truth
 
 TIFF = "stack.ome.tif"
-_MOST = 100_000  # planes, or frames for one
 
 
 def stack(
@@ -57,10 +57,10 @@ def stack(
     planes = (101 if for_coherence else 21) if planes is None else planes
     dark = 16 * (for_coherence and "shutter" in bench.devices) if dark is None else dark
     planes, average = (
-        whole_number("The number of planes", planes, 2, _MOST),
-        whole_number("The number of frames to average", average, 1, _MOST),
+        whole_number("The number of planes", planes, 2, MOST_PLANES),
+        whole_number("The number of frames to average", average, 1, MOST_PLANES),
     )
-    if whole_number("The number of dark frames", dark, 0, _MOST) and not (
+    if whole_number("The number of dark frames", dark, 0, MOST_PLANES) and not (
         prompt or "shutter" in bench.devices
     ):
         raise InputError(
@@ -140,7 +140,13 @@ def stack(
         shape, dtype = (planes, *camera.shape), next(run.planes("frames")).dtype
         with replacing(run.folder / TIFF) as partial:
             write_ome_tiff(
-                partial, run.planes("frames"), shape, dtype, run.series["positions"], pixel
+                partial,
+                run.planes("frames"),
+                shape,
+                dtype,
+                run.series["positions"],
+                pixel,
+                bench.setup.optics.model_dump(mode="json"),
             )
 
     return record_on(bench, out, "stack", options, work, export)

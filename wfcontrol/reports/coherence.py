@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ..arrays import HostArray
 from ..runs import Run
 from .page import picture, table
+from .retrieving import inputs
 
 _SHOWN = 3  # modes
 _LIT = 0.02  # of the source's peak: below it, the degree of coherence is noise
@@ -43,6 +44,7 @@ def sections(run: Run) -> list[str]:
         picture(_source(run), "The mutual intensity, the degree of coherence and the modes"),
         picture(_stacks(run), "The measured and the fitted stack, and the convergence"),
         table(facts),
+        table(inputs(run)),
     ]
 
 

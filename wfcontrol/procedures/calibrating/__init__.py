@@ -80,9 +80,10 @@ def calibrate(
             f"Cannot make {folder}: {error.strerror}. Set bench.calibrations."
         ) from error
     calibrated.use(*bench.devices, strict=False)
-    names = _with_groundwork(session, asked)
     task = {"what": what, "conditions": [calibrated.conditions(name) for name in asked]}
     finished = _finished_before(folder / _UNFINISHED, task)
+    needed = {*_with_groundwork(session, asked), *finished}
+    names = [name for name in _STEPS if name in needed]
 
     def work(recorder: Recorder) -> None:
         steps: dict[str, Any] = {}
