@@ -17,9 +17,7 @@ for name, (arguments, count) in RUNS.items():
     for size in (count, 10 * count):
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "wfcontrol", *arguments, str(size)]
-            child = subprocess.Popen(
-                command, cwd=folder, stdout=subprocess.DEVNULL
-            )
+            child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
             _, status, usage = os.wait4(child.pid, 0)
         assert status == 0, command
         seconds = usage.ru_utime + usage.ru_stime

@@ -18,7 +18,7 @@ from scipy.io import savemat
 from wfcontrol.errors import InputError
 from wfcontrol.images import read_frames, read_stack, write_ome_tiff
 from wfcontrol.procedures import coherence, retrieve
-from wfcontrol.procedures.sources import is_single_frame
+from wfcontrol.procedures.batching import form_one_stack
 
 STACK = np.random.default_rng(0).integers(4096, size=(5, 12, 16), dtype=np.uint16)
 OPTICS = {"wavelength": 520e-9, "na": 0.85, "pixel": 130e-9, "z_step": 300e-9}
@@ -98,7 +98,7 @@ def test_each_kind_of_file_gives_the_same_stack(name):
     for frames in (STACK, (STACK // 16).astype(np.uint8), STACK.astype(np.float32) / 7):
         WRITERS[name](path := Path(frames.dtype.name + name), frames)
         np.testing.assert_array_equal(read_frames(path), frames, strict=True)
-        assert not is_single_frame(path) and not stated(path)
+        assert not form_one_stack([path]) and not stated(path)
 
 
 @pytest.mark.parametrize("name", [*WRITERS, "a.png"])
@@ -141,8 +141,10 @@ def test_a_folder_of_numbered_frames(names):
     for name in (f"._{names[0]}", "Thumbs.db", "notes1.txt", "view.png", "dark1.tif", "dark2.tif"):
         (folder / name).write_text("other")
     np.testing.assert_array_equal(read_frames(folder), STACK)
-    assert is_single_frame(folder / names[0])
-    assert not any(map(is_single_frame, [folder, folder / "view.png", folder / "absent.tif"]))
+    assert form_one_stack([folder / names[0]])
+    assert not any(
+        form_one_stack([each]) for each in (folder, folder / "view.png", folder / "absent.tif")
+    )
 
 
 def test_a_choice_that_is_not_evident_is_left_to_the_user():

@@ -97,7 +97,7 @@ class PointProblem:
         """
         point = self._refine(np.append(near[0], self.guess[len(self.modes) :]))
         own, offsets = self._amplitudes, np.pad(near - near[0], ((0, 0), (0, 4 * len(self._few))))
-        missed = own - self._model(point[None])[0][0]
+        missed = own - self._model(point[None])[0][0, ...]
         for change, offset in zip(changes, offsets, strict=True):
             light = self._rough.light + self._rough.cut(change[self._few])
             self._amplitudes = self._roots(light) - missed

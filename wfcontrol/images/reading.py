@@ -31,7 +31,7 @@ _OPENERS = {
 
 def read_stack(paths: Sequence[Path]) -> tuple[HostArray, dict[str, Stated]]:
     """(frames, y, x), and what the headers state. A path may end in `:NAME`, to choose frames."""
-    place, wanted = _split(paths[0])
+    place, wanted = file_and_name(paths[0])
     in_folder, remark = len(paths) == 1 and place.is_dir(), f"{len(paths)} files, as given"
     if in_folder:
         paths, remark = numbered_frames(place, wanted)
@@ -118,7 +118,7 @@ def _load(path: Path, stored: Stored) -> HostArray:
     return native.reshape(math.prod(stored.shape[:-2]), *stored.shape[-2:])
 
 
-def _split(path: Path) -> tuple[Path, str]:
+def file_and_name(path: Path) -> tuple[Path, str]:
     before, _, name = str(path).rpartition(":")
     named = before and not lexists(path) and lexists(before)
     return (Path(before), name.replace("\\", "/")) if named else (path, "")
@@ -127,7 +127,7 @@ def _split(path: Path) -> tuple[Path, str]:
 @contextmanager
 def _opened(given: Path) -> Iterator[tuple[str, Stored]]:
     """The chosen frames, within the limits; and their name, if the file has others."""
-    path, wanted = _split(given)
+    path, wanted = file_and_name(given)
     try:
         with path.open("rb") as file:
             start = file.read(16)

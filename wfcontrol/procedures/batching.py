@@ -10,11 +10,11 @@ from typing import Any
 
 from ..errors import Cancelled, InputError, whole_number
 from ..files import replacing
-from ..images import frame_count
+from ..images import file_and_name, frame_count
 from ..locks import claim
 from ..runs.recorder import unused
 from .cluster import on_cluster
-from .jobs import LOCKS, Job, Result, digest, failure, holder, plain
+from .jobs import LOCKS, Job, Result, digest, failure, plain
 from .retrieving import retrieve
 from .sources import is_run
 from .workers import in_processes
@@ -86,7 +86,7 @@ def form_one_stack(files: Sequence[Path]) -> bool:
     single = False
     for file in files:
         with suppress(InputError, OSError):
-            if is_run(file) or holder(file).is_dir():
+            if is_run(file) or file_and_name(file)[0].is_dir():
                 return False
             if not (single := frame_count(file) == 1):
                 break

@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
-from os.path import lexists
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -16,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 
 from ..errors import InputError, WfcontrolError
+from ..images import file_and_name
 from ..runs.run import DATA, SUMMARY
 from .retrieving import retrieve
 
@@ -100,16 +100,11 @@ def digest(value: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def holder(path: Path) -> Path:
-    """The file or folder that is meant, also by FILE:NAME."""
-    return path if lexists(path) else Path(str(path).rpartition(":")[0] or path)
-
-
 def _contents(path: Path) -> dict[str, str]:
     """By its bytes: copying changes a file's date, and a quick rewrite may keep it."""
     hashes = {}
     with suppress(OSError):  # the reader will say what is wrong
-        for file in _files_of(holder(path)):
+        for file in _files_of(file_and_name(path)[0]):
             with file.open("rb") as stream:
                 hashes[file.name] = hashlib.file_digest(stream, "sha256").hexdigest()
     return hashes

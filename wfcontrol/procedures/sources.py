@@ -15,7 +15,7 @@ from ..diversity.known import Diversity
 from ..diversity.solver import MOST_FRAMES
 from ..errors import InputError
 from ..files import read_table
-from ..images import Stated, frame_count, read_stack
+from ..images import Stated, read_stack
 from ..optics.zernike import Mode
 from ..runs import load_run
 from ..runs.journal import JOURNAL
@@ -52,14 +52,6 @@ def open_source(frames: Frames) -> Source:
 
 def is_run(path: Path) -> bool:
     return path.name == DATA or any(lexists(path / name) for name in (DATA, JOURNAL))
-
-
-def is_single_frame(path: Path) -> bool:
-    """From its header alone. A file that cannot be read is none."""
-    try:
-        return not is_run(path) and frame_count(path) == 1
-    except InputError:
-        return False
 
 
 def diversity_of(
