@@ -54,7 +54,8 @@ def test_links():
         for file, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\((?!http)(\S+?)\)", text)
         ):
-            assert (target := page.parent / file if file else page).exists(), (page, file)
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
                 anchors = [
