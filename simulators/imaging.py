@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,8 +66,7 @@ class SimImaging(LightPath):
         )
         # Never wider than the period that the sampled pupil gives to its PSF.
         side = min(_PSF_SIDE, int(_SAMPLES / 2 / step / _FINE) // 2 * 2)
-        places = (np.arange(side * _FINE) - side * _FINE / 2 - 0.3) * step
-        waves = np.exp(-2j * np.pi * np.outer(places, self._pupil.axis)).astype(np.complex64)
+        waves = _waves(side * _FINE, step)
         field = self._amplitude * np.exp(1j * self._phases((started + ended) / 2))
         psf = abs(waves @ field.astype(np.complex64) @ waves.T / self._amplitude.sum()) ** 2
         if self._table.object == "point":
@@ -159,6 +159,13 @@ class SimImaging(LightPath):
         size = self._scene.shape
         blurred = fft.irfft2(fft.rfft2(self._scene) * fft.rfft2(psf, size), size)
         return np.asarray(blurred[len(psf) :, len(psf) :])
+
+
+@lru_cache(maxsize=4)
+def _waves(count: int, step: float) -> HostArray:
+    """From the pupil's samples to so many places in the image."""
+    places = (np.arange(count) - count / 2 - 0.3) * step
+    return np.asarray(np.exp(-2j * np.pi * np.outer(places, Pupil(_SAMPLES).axis)), np.complex64)
 
 
 def _to_pixels(fine: HostArray) -> HostArray:

@@ -47,7 +47,8 @@ class Tasks:
         if name == "open":
             self._open(request)
         elif name == "rest":
-            self._rest()
+            if self.bench:
+                self.bench.make_safe()
         elif name == "report":
             self._tell({"report": str(write_report(load_run(request["run"])))})
         elif name == "resume":
@@ -109,14 +110,11 @@ class Tasks:
         camera, roles = bench.find("camera", Camera), bench.devices.keys()
         if shutter := bench.find("shutter", Shutter):
             bench.ask(shutter, shutter.facts)
+        imaging = "stage" in roles or bench.setup.optics.na
         opened = {
-            "roles": list(bench.devices),
+            "roles": list(roles),
             "source": bench.setup.source,
-            "job": "focus"
-            if "stage" not in roles and not bench.setup.optics.na
-            else "correct"
-            if roles & {"mirror", "slm"}
-            else "stack",
+            "job": ("correct" if roles & {"mirror", "slm"} else "stack") if imaging else "focus",
             "exposure": camera and camera.usual_exposure,
             "methods": list(METHODS),
         }
@@ -134,10 +132,6 @@ class Tasks:
         overrides = [*self._opening.get("overrides", ()), f"camera.exposure={seconds} s"]
         self._opening = self._opening | {"overrides": overrides}
         self._tell({"exposure": seconds, "opening": self._opening})
-
-    def _rest(self) -> None:
-        if self.bench:
-            self.bench.make_safe()
 
     def _run(self, procedure: str, job: Callable[..., Run], request: dict[str, Any]) -> None:
         bench = self._ready()
@@ -160,11 +154,6 @@ class Tasks:
             self._tell(
                 {"message": verdict(run), "bad": not run.summary["trusted"], "run": run.summary}
             )
-        except InputError:
-            raise
-        except BaseException:
-            self._rest()
-            raise
         finally:
             self._progress = None
             self._tell({"history": past_runs()})

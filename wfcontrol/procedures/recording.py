@@ -76,7 +76,12 @@ def record_on(
 
     def noted(recorder: Recorder) -> None:
         recorder.summary["calibrations"] = used
-        work(recorder)
+        try:
+            work(recorder)
+        except BaseException as error:
+            if not isinstance(error, InputError):
+                bench.make_safe()  # now, since a long run takes minutes to save
+            raise
 
     used, setup = bench.calibrated.record(), bench.setup.as_used()
     if (
