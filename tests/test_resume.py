@@ -204,3 +204,44 @@ def test_one_process_for_a_bench_and_a_run_and_a_signal_ends_it_well(cli):
             first.send_signal(signal.SIGTERM)
         assert first.wait() == 130 and "wfcontrol resume" in first.stderr.read()
     assert cli("check", "bench.toml")[0] == 0 and not load_run("run").finished
+
+
+@pytest.fixture
+def stopped(imaging):
+    bench = imaging("telescope", "camera.size=32x32")
+    with pytest.raises(Cancelled):
+        stack(bench, planes=5, out="run", progress=stop_at(bench, lambda done, _: done == 3))
+    return list(load_run("run").planes("frames"))
+
+
+def test_unlike_frames_are_never_mixed(stopped):
+    for change in ("optics.wavelength=532nm", "camera.size=64x64", "camera.exposure=5ms"):
+        with pytest.raises(InputError, match=change.partition("=")[0]):
+            go_on("run", change)
+    assert go_on("run", "camera.timeout=1min").summary["changed"] == {"camera.timeout": "60.0 s"}
+
+
+def test_a_journal_after_a_power_cut(stopped):
+    os.truncate("run/journal.bin", 5000)
+    with Path("run/journal.jsonl").open("ab") as file:
+        file.write(b"\0" * 99 + b"\n")
+    with pytest.raises(InputError, match="would lose data"):
+        go_on("run")
+    Path("run/journal.bin").rename("aside")
+    with pytest.raises(InputError, match=r"journal\.bin is missing"):
+        go_on("run")
+    np.testing.assert_equal(list(load_run("run").planes("frames")), stopped)
+    Path("aside").rename("run/journal.bin")
+    Path("run/run.h5").unlink()
+    assert len(load_run("run").series["positions"]) == 2
+    np.testing.assert_equal(list(go_on("run").planes("frames", range(3))), stopped)
+
+
+def test_a_changed_target_image_is_named(twin):
+    np.save("letter.npy", np.eye(4))
+    with pytest.raises(Cancelled):
+        stop = stop_at(bench := twin(), lambda now: now.measurements > 20)
+        focus(bench, segments=(4, 4), image="letter.npy", out="run", progress=stop)
+    np.save("letter.npy", np.eye(4)[::-1])
+    with pytest.raises(InputError, match="image has changed"):
+        go_on("run")

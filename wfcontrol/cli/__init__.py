@@ -14,5 +14,6 @@ def main() -> None:
     try:
         app(prog_name="wfcontrol")
     except (WfcontrolError, OSError) as error:
-        print(error, file=sys.stderr)
+        cure = ". Check the path, its permissions and the room on its disk."
+        print(f"{error}{cure * isinstance(error, OSError)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 130 if isinstance(error, Cancelled) else 1)

@@ -13,6 +13,11 @@ from ..runs.recorder import Listener, Out, Recorder
 from ..runs.run import save_summary
 
 RESUMABLE = ("focus", "stack", "correct", "calibrate")
+_MEASURING = ("optics", "camera", "detector", "slm", "dmd", "mirror")
+_CONNECTING = {
+    *("port", "baud", "host", "resource", "backend", "adapters", "library", "sdk", "log"),
+    *("timeout", "reply_timeout", "settling"),
+}
 
 Count: TypeAlias = Callable[[int, int], None]
 """Is told how many frames are done, and of how many."""
@@ -75,7 +80,7 @@ def record_on(
     """With the bench's seed and setup, and the calibrations in use."""
 
     def noted(recorder: Recorder) -> None:
-        recorder.summary["calibrations"] = used
+        recorder.summary |= {"calibrations": used} | ({"changed": changed} if changed else {})
         try:
             work(recorder)
         except BaseException as error:
@@ -84,14 +89,30 @@ def record_on(
             raise
 
     used, setup = bench.calibrated.record(), bench.setup.as_used()
-    if (
-        isinstance(out, Run)
-        and procedure != "calibrate"
-        and used != out.header["options"]["calibrations"]
-    ):
-        raise InputError("The bench has been calibrated since this run. Start it again.")
+    changed = {}
+    if isinstance(out, Run) and procedure != "calibrate":  # which changes the setup by itself
+        if used != out.header["options"]["calibrations"]:
+            raise InputError("The bench has been calibrated since this run. Start it again.")
+        changed = _changes(out.header["setup"], setup)
     options = options | {"calibrations": used}
     return record(out, procedure, bench.seed, options, setup, noted, bench.listener, export)
+
+
+def _changes(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """Of an unfinished run's setup. One that would make new readings unlike the old is refused."""
+    changed = {}
+    for table in (then.keys() | now.keys()) - {"format", "origin"}:
+        old, new = then.get(table, {}), now.get(table, {})
+        for key in sorted(old.keys() | new.keys()):
+            if old.get(key) == new.get(key):
+                continue
+            if table in _MEASURING and key not in _CONNECTING:
+                raise InputError(
+                    f"The run began with {table}.{key} = {old.get(key)}, and its readings cannot "
+                    "be mixed with others. Keep that, or start a new run."
+                )
+            changed[f"{table}.{key}"] = new.get(key)
+    return changed
 
 
 def truth(bench: Bench, ask: Callable[[Twin], dict[str, Any]]) -> dict[str, Any]:

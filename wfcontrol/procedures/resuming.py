@@ -8,6 +8,7 @@ from ..bench import Bench
 from ..errors import InputError
 from ..runs import Run, load_run
 from ..runs.journal import JOURNAL
+from ..runs.run import DATA, gather
 from ..units import parse_size
 from .calibrating import calibrate
 from .correcting import correct
@@ -43,6 +44,12 @@ def check_resumable(run: Run) -> None:
         raise InputError(f"A {procedure} run cannot be resumed. Start it again.")
     if not (run.folder / JOURNAL).exists():
         raise InputError(f"The run in {run.folder} has lost its {JOURNAL}. Start it again.")
+    journalled, _ = gather(run.folder)
+    if any(len(journalled.get(name, ())) < len(values) for name, values in run.series.items()):
+        raise InputError(
+            f"The journal in {run.folder} holds less than its {DATA}, so going on would lose data. "
+            "Restore its files from a copy, or start the run again."
+        )
     if run.header["options"].get("image") == "array":
         raise InputError("The run's target was an array, which it has not kept. Start it again.")
 

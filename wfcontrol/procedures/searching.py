@@ -54,6 +54,8 @@ class FocusJob:
         self._bench, self._modulator, self._aim, self._watched = bench, modulator, aim, watched
         self._shaper, self.options = shaper, options
         self._limit = enhancement_limit(shaper.segments, modulator.binary, len(aim.spots))
+        weights = b"" if aim.spots.weights is None else aim.spots.weights.tobytes()
+        self._aim_digest = zlib.crc32(aim.spots.pixels.tobytes() + weights)
         self._meters: list[Meter] = []
         self._slice, self._enhancement = 1, 1.0
         self._held, self._holds = 0.0, 0
@@ -87,6 +89,8 @@ class FocusJob:
 
     def _run(self) -> dict[str, Any]:
         shaper, sensor, backend = self._shaper, self._aim.sensor, self._shaper.brief.backend
+        if self._recorder.bookmark.get("aim", self._aim_digest) != self._aim_digest:
+            raise InputError("The target image has changed. Put the old one back, or start anew.")
         self._tell(0)
         targets = [Target(spots, backend) for spots in (self._watched, self._aim.spots)]
         dark = measure_dark(self._bench, sensor, targets[1])
@@ -172,7 +176,11 @@ class FocusJob:
 
     def _bookmark(self) -> dict[str, Any]:
         meters = [(meter.exposure, meter.frames_taken) for meter in self._meters]
-        return self._bench.bookmark() | {"slice": self._slice, "meters": meters}
+        return self._bench.bookmark() | {
+            "slice": self._slice,
+            "meters": meters,
+            "aim": self._aim_digest,
+        }
 
     def _search(self, probes: Meter, checks: Meter, speckle: Speckle) -> None:
         """An unfinished run's readings are told again, which brings the shaper to where it was."""

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import HostArray
+from ..errors import InputError
 
 JOURNAL, ARRAYS = "journal.jsonl", "journal.bin"
 _MOST_IN_A_LINE = 2**14  # numbers
@@ -31,24 +32,35 @@ class Stored:
     shape: list[int]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> HostArray:
+        if not self.path.exists():
+            raise InputError(f"{self.path} is missing. Restore it, or start the run again.")
         values = np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
         return values.reshape(self.shape)
 
+    @property
+    def cut_short(self) -> bool:
+        end = self.offset + math.prod(self.shape) * np.dtype(self.dtype).itemsize
+        return self.path.exists() and self.path.stat().st_size < end
+
 
 def read(folder: Path) -> Iterator[tuple[dict[str, Any], int]]:
-    """The header and each whole entry, with the length of the file up to its end."""
+    """The header and each whole entry, with the length of the file up to its end.
+
+    A power cut may leave zeros in the last line, or lines whose arrays never reached the disk.
+    """
     with (folder / JOURNAL).open("rb") as file:
         for line in file:
-            if not line.endswith(b"\n"):
+            if not line.endswith(b"\n") or (b"\0" in line and not file.peek(1)):
                 return
             entry = json.loads(line)
-            for arrays in (entry.get("append", {}), entry.get("result", {})):
-                for name, value in arrays.items():
-                    arrays[name] = (
-                        Stored(folder / ARRAYS, **value)
-                        if isinstance(value, dict)
-                        else np.array(value)
-                    )
+            arrays = entry.get("append") or entry.get("result", {})
+            for name, value in arrays.items():
+                if isinstance(value, dict):
+                    arrays[name] = Stored(folder / ARRAYS, **value)
+                    if arrays[name].cut_short:
+                        return
+                else:
+                    arrays[name] = np.array(value)
             yield entry, file.tell()
 
 

@@ -58,8 +58,10 @@ class Recorder:
                 (self.folder / journal.JOURNAL).touch(exist_ok=False)  # of two at once, one wins
                 self._write(self._header)
                 self._claim()
-        except OSError as error:
+        except BaseException as error:
             self._open.close()
+            if not isinstance(error, OSError):
+                raise
             place = out.folder if isinstance(out, Run) else out or "runs"
             raise InputError(
                 f"Cannot write a run in {place}: {error.strerror}. "

@@ -48,6 +48,8 @@ class Run:
                 for index in range(len(stack)) if indices is None else indices:
                     plane = np.asarray(stack[index])
                     yield plane if saved else plane[0]
+        except InputError:
+            raise
         except (OSError, IndexError, ValueError) as error:
             raise InputError(
                 f"The frames in {self.folder} cannot be read ({error}). Restore them from a copy."
@@ -66,9 +68,9 @@ def load_run(folder: str | Path) -> Run:
     except InputError:
         raise
     except (OSError, KeyError, ValueError) as error:
+        other = f", or move {DATA} away to read the journal alone" * (folder / DATA).exists()
         raise InputError(
-            f"The run in {folder} is damaged ({error}). Restore it from a copy, or move {DATA} "
-            "away to read the journal alone."
+            f"The run in {folder} is damaged ({error}). Restore it from a copy{other}."
         ) from error
 
 
@@ -122,6 +124,8 @@ def _read_data(folder: Path) -> Run:
 
 def _read_journal(folder: Path) -> Run:
     header, _ = next(read(folder), ({}, 0))
+    if not header:
+        raise InputError(f"The run in {folder} ended before it recorded anything. Start it again.")
     _check_format(folder, header["format"])
     summary = {"run": str(folder), "trusted": False, "reason": "The run has not finished."}
     return Run(folder, header, *gather(folder), summary)
