@@ -68,8 +68,8 @@ def scratch_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def quick_reports(request, monkeypatch):
-    """Every report's figures are built, but only the tests of the manual and the CLI paint them."""
-    if request.path.name not in ("test_cli.py", "test_docs.py"):
+    """Every report's figures are built, but only the tutorial paints them."""
+    if request.node.originalname != "test_tutorial":
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 

@@ -45,7 +45,7 @@ def test_a_shift_to_a_fraction_of_a_pixel_and_the_extent_of_a_disc():
     assert extent(chord, np.arange(101), "disc") == pytest.approx((60, 60), abs=0.3)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0])  # the benchmark has twenty
 def test_all_takes_a_raw_bench_to_a_focus(raw, seed):
     bench = raw(seed=seed)
     assert not focus(bench, segments=(8, 8)).summary["truth"]["fraction_of_optimum"] > 0.5

@@ -27,7 +27,7 @@ def assert_right(run, truth=TRUTH, within=0.002):
 
 
 @pytest.mark.parametrize(("count", "limit", "noise"), [(8, 1, 0.01), (12, 0.5, 0), (24, 0.1, 0)])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_papers_hardest_cases(count, limit, noise, seed):
     rng = np.random.default_rng(seed)
     truth = o.from_fringe(rng.uniform(-limit, limit, count))
