@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -50,8 +50,9 @@ class SimImaging(LightPath):
         self._aberration = self._pupil.compose(
             sizes * settings.aberration / np.linalg.norm(sizes), _MODES
         )
-        mirror = self._parts.get("mirror")
-        self._influences = mirror.influences(self._pupil) if isinstance(mirror, SimMirror) else None
+        self._defocus = self._optics.defocus(self._pupil.rho)
+        # Most frames are of a bench that has not changed since the last.
+        self._image, self._unwrap = _remembering(self._image_of), _remembering(_unwrapped)
         self._scene: HostArray | None = None
         self._scene_random = copy.deepcopy(self._random)  # it is drawn late, and must not vary
         if isinstance(slm := self._parts.get("slm"), SimSLM):
@@ -64,17 +65,22 @@ class SimImaging(LightPath):
         self._pixel, step = (
             each * self.settings.pixel_scale for each in (optics.pixel, optics.pitch / _FINE)
         )
+        image = self._image(self._phases((started + ended) / 2), shape, step)
+        return image * self._dose(ended - started)
+
+    def _image_of(self, phases: HostArray, shape: tuple[int, int], step: float) -> HostArray:
         # Never wider than the period that the sampled pupil gives to its PSF.
         side = min(_PSF_SIDE, int(_SAMPLES / 2 / step / _FINE) // 2 * 2)
         waves = _waves(side * _FINE, step)
-        field = self._amplitude * np.exp(1j * self._phases((started + ended) / 2))
-        psf = abs(waves @ field.astype(np.complex64) @ waves.T / self._amplitude.sum()) ** 2
+        phases, amplitude = phases.astype(np.float32), self._amplitude.astype(np.float32)
+        field = amplitude / amplitude.sum() * (np.cos(phases) + 1j * np.sin(phases))
+        psf = abs(waves @ field @ waves.T).astype(float) ** 2
         if self._table.object == "point":
             image = self._place(_to_pixels(psf), shape)
         else:
             area = self._amplitude.sum() * self._pupil.step**2  # makes the PSF's sum 1
             image = _to_pixels(self._blurred_scene(psf * area * step**2, shape))
-        return np.asarray(image.clip(0) * self._dose(ended - started))
+        return image.clip(0)
 
     def wavefront_truth(self) -> dict[str, Any]:
         phases = self._phases(math.inf)  # once all has settled
@@ -96,14 +102,11 @@ class SimImaging(LightPath):
                 "rotation_deg": math.degrees(settings.slm_rotation),
                 "flipped": settings.slm_flipped,
             }
-        if name != "mirror" or not isinstance(mirror, SimMirror) or self._influences is None:
+        if name != "mirror" or not isinstance(mirror, SimMirror):
             return {}
         errors = {}
         for (n, m), command in zip(values["modes"], values["control"], strict=True):
-            error = (
-                np.tensordot(mirror.heights_for(command), self._influences, 1)
-                - pupil.modes([(n, m)])[0]
-            )
+            error = mirror.path(mirror.heights_for(command), pupil) - pupil.modes([(n, m)])[0]
             error -= pupil.compose(pupil.decompose(error, TILTS), TILTS)
             errors[str(index_of((n, m), "noll"))] = float(pupil.spread(error))
         return {"strehl": self.wavefront_truth()["strehl"], "mode_errors": errors}
@@ -120,14 +123,11 @@ class SimImaging(LightPath):
         for part in self._parts.values():
             if isinstance(part, SimStage | SimController):
                 z = part.carriage.defocus_at(moment)
-                phases += wavenumber * z * self._optics.defocus(self._pupil.rho)
-            elif isinstance(part, SimMirror) and self._influences is not None:
-                phases += wavenumber * np.tensordot(part.heights_at(moment), self._influences, 1)
+                phases += wavenumber * z * self._defocus
+            elif isinstance(part, SimMirror):
+                phases += wavenumber * part.path(part.heights_at(moment), self._pupil)
             elif isinstance(part, SimSLM):
-                wrapped = np.angle(next(part.fields(moment, moment))[self._on_panel])
-                middle = np.unwrap(wrapped[:, _SAMPLES // 2])
-                unwrapped = np.unwrap(wrapped, axis=1)
-                phases += unwrapped + (middle - unwrapped[:, _SAMPLES // 2])[:, None]
+                phases += self._unwrap(next(part.fields(moment, moment))[self._on_panel])
         return phases
 
     def _panel_pixels(self, shape: tuple[int, int]) -> HostArray:
@@ -161,6 +161,24 @@ class SimImaging(LightPath):
         return np.asarray(blurred[len(psf) :, len(psf) :])
 
 
+def _remembering(function: Callable[..., HostArray]) -> Callable[..., HostArray]:
+    """As a cache of one call, for arguments that cannot be hashed."""
+    last: list[Any] = []
+
+    def remembered(*arguments: Any) -> HostArray:
+        if not (last and all(map(np.array_equal, arguments, last))):
+            last[:] = *arguments, function(*arguments)
+        return np.asarray(last[-1])
+
+    return remembered
+
+
+def _unwrapped(field: HostArray) -> HostArray:
+    wrapped = np.angle(field)
+    middle, rows = np.unwrap(wrapped[:, _SAMPLES // 2]), np.unwrap(wrapped, axis=1)
+    return np.asarray(rows + (middle - rows[:, _SAMPLES // 2])[:, None])
+
+
 @lru_cache(maxsize=4)
 def _waves(count: int, step: float) -> HostArray:
     """From the pupil's samples to so many places in the image."""
@@ -169,7 +187,8 @@ def _waves(count: int, step: float) -> HostArray:
 
 
 def _to_pixels(fine: HostArray) -> HostArray:
-    return np.asarray(fine.reshape(len(fine) // _FINE, _FINE, -1, _FINE).mean(axis=(1, 3)))
+    corners = np.ndindex(_FINE, _FINE)
+    return np.asarray(sum(fine[y::_FINE, x::_FINE] for y, x in corners) / _FINE**2)
 
 
 def _tissue(shape: tuple[int, int], random: np.random.Generator) -> HostArray:

@@ -78,17 +78,20 @@ class SimMirror(Mirror):
             "latency": random.uniform(0.005, 0.04),
         }
 
-    def influences(self, pupil: Pupil, as_designed: bool = False) -> HostArray:
-        """The optical path from a height of 1 on each actuator."""
+    def path(self, heights: HostArray, pupil: Pupil, as_designed: bool = False) -> HostArray:
+        """The optical path that they add. A Gaussian bump is the product of two lines."""
         places = self._places if as_designed else self._in_beam
-        distances = abs(np.subtract.outer(places, pupil.x + 1j * pupil.y)) / self._spacing
-        return np.asarray(self.settings.stroke * self.settings.coupling ** (distances**2))
+        down, across = (
+            self.settings.coupling ** ((np.subtract.outer(pupil.axis, at) / self._spacing) ** 2)
+            for at in (places.imag, places.real)
+        )
+        return np.asarray(self.settings.stroke * heights[..., None, :] * down @ across.T)
 
     def factory_control(self) -> Mapping[Mode, HostArray] | None:
         """From the design alone: it knows neither this mirror's flaws nor how it is mounted."""
         pupil, modes = Pupil(48), modes_in("noll", 2, 28)
         inside = pupil.aperture > 0.5
-        shapes = self.influences(pupil, as_designed=True)[:, inside]
+        shapes = self.path(np.eye(self.actuators), pupil, as_designed=True)[:, inside]
         shapes -= shapes.mean(axis=1, keepdims=True)
         commands = pupil.modes(modes)[:, inside] @ np.linalg.pinv(shapes, rcond=0.01)
         return dict(zip(modes, commands, strict=True))

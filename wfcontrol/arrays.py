@@ -25,8 +25,19 @@ class Backend:
     device: Any
     host: Any = "cpu"
 
+    @property
+    def fft(self) -> Any:
+        import scipy.fft  # slow to load, but twice as fast as NumPy's
+
+        return scipy.fft if self.name == "cpu" else self.xp.fft
+
     def upload(self, array: HostArray) -> Array:
         return self.xp.asarray(array, device=self.device)
+
+    def upload_single(self, array: HostArray) -> Array:
+        """In single precision, real or complex."""
+        kind = np.complex64 if np.iscomplexobj(array) else np.float32
+        return self.upload(np.ascontiguousarray(array, kind))
 
     def download(self, array: Array) -> HostArray:
         return np.asarray(array_api_compat.to_device(array, self.host))

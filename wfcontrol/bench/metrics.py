@@ -40,14 +40,14 @@ class Target:
 
     def __init__(self, spots: Spots, backend: Backend) -> None:
         self._pixels, self._backend, weights = tuple(spots.pixels.T), backend, spots.weights
-        self._weights = None if weights is None else backend.upload(weights.astype(np.float32))
+        self._weights = None if weights is None else backend.upload_single(weights)
 
     def measure(self, frame: HostArray) -> tuple[HostArray, float]:
         """The sum of each spot and the peak of all, in at most one transfer each way."""
         xp, pixels = self._backend.xp, frame[self._pixels]
         if self._weights is None:
             return pixels.astype(float), float(pixels.max())
-        values = self._backend.upload(pixels.astype(np.float32))
+        values = self._backend.upload_single(pixels)
         found = self._backend.download(xp.concat([self._weights @ values, xp.max(values)[None]]))
         return found[:-1].astype(float), float(found[-1])
 
@@ -80,17 +80,17 @@ class Sharpness:
         )
         empty = radius > 0.55
         self._backend, self._band = backend, band.sum()
-        self._weights = backend.upload(
-            np.array([band, band**2, empty / max(1, empty.sum())], np.float32)
+        self._weights = backend.upload_single(
+            np.array([band, band**2, empty / max(1, empty.sum())])
         )
-        self._taper = backend.upload(taper_of(shape, 0.25).astype(np.float32))
+        self._taper = backend.upload_single(taper_of(shape, 0.25))
 
     def measure(self, frame: HostArray) -> tuple[float, float]:
         """The value and its standard error."""
         if self._mosaic:
             rows, columns = self._taper.shape
             frame = frame[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).sum(axis=(1, 3))
-        xp, values = self._backend.xp, self._backend.upload(frame.astype(np.float32))
+        xp, values = self._backend.xp, self._backend.upload_single(frame)
         power = xp.abs(xp.fft.rfftn((values - xp.mean(values)) * self._taper, norm="ortho")) ** 2
         total, squared, noise = self._backend.download(
             xp.sum(power * self._weights, axis=(1, 2))

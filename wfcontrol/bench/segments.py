@@ -29,7 +29,7 @@ class Segments:
         if display.settings.pupil == "disc":
             y, x = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
             self.inside = np.hypot(y[:, None], x) <= 1
-        self._used = np.unique(self._cells()[self.inside])
+        self._used = np.flatnonzero(np.bincount(self._cells()[self.inside]))
         self.count = len(self._used)
 
     def to_grid(self, masks: HostArray) -> HostArray:

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ..arrays import HostArray
-from .geometry import Geometry, centred
+from ..optics.grids import centred
+from .geometry import Geometry
 
 
 @dataclass(frozen=True)

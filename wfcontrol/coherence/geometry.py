@@ -7,6 +7,7 @@ from scipy.special import fresnel
 
 from ..arrays import HostArray
 from ..errors import InputError, whole_number
+from ..optics.grids import centred
 
 
 @dataclass(frozen=True)
@@ -85,10 +86,6 @@ class Geometry:
         x = x[: pixels - mirrored]
         half = np.stack([self.kernel(a, b, x) for a, b in zip(*self.rays(), strict=True)])
         return np.concatenate([half, half[:, :mirrored][:, ::-1, ::-1]], axis=1)
-
-
-def centred(count: int, step: float) -> HostArray:
-    return (np.arange(count) - (count - 1) / 2) * step
 
 
 def usual_sampling(

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..arrays import HostArray
+from ..optics.grids import centred
 from .gaussian import Beam
-from .geometry import Geometry, centred
+from .geometry import Geometry
 
 FINE = 4
 """Points to a sample, where edges are judged."""

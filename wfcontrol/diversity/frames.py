@@ -31,8 +31,3 @@ def without_spikes(light: HostArray, noise: HostArray, pitch: float) -> tuple[Ho
     least = np.maximum(8 * noise, 0.3 * around.max(axis=(1, 2))).astype(light.dtype)
     spikes = light > steepest * np.maximum(around, 0) + least[:, None, None]
     return np.where(spikes, around, light), spikes
-
-
-def evenly(count: int, most: int) -> HostArray:
-    """The indices of at most so many frames, spread over all."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import Array, Backend, HostArray
+from ..optics.grids import centred
 from ..optics.pupil import Pupil
 from ..optics.zernike import Mode
 
@@ -28,15 +29,12 @@ class Imager:
         """`known` holds the phases that each frame adds to the unknown `modes`."""
         self.backend, self.pupil, self.xp = backend, pupil, backend.xp
         self.positions = (np.arange(2 * pupil.samples) - pupil.samples) / 4
-        self._fft = scipy.fft if backend.name == "cpu" else self.xp.fft  # NumPy's is half as fast
+        self._fft, self.upload = backend.fft, backend.upload_single
         # Alternating signs centre the PSF, and the scale makes the clear pupil's sum to 1.
         signs = (-1.0) ** np.arange(pupil.samples)
         self._centring = self.upload(np.outer(signs, signs) / np.linalg.norm(pupil.aperture))
         self.modes = self.upload(pupil.modes(modes))
         self.aperture, self._known = self.upload(pupil.aperture), self.upload(known)
-
-    def upload(self, values: HostArray) -> Array:
-        return self.backend.upload(np.ascontiguousarray(values, np.float32))
 
     def pupils(self, coefficients: HostArray, amplitude: Array) -> Array:
         """Complex pupils, from coefficients (..., frames, modes) in radians."""
@@ -98,16 +96,18 @@ class PixelAxis:
     def __init__(self, imager: Imager, pixels: int, pitch: float) -> None:
         samples = imager.pupil.samples
         frequencies = np.arange(samples) * imager.pupil.step
-        centres = (np.arange(pixels) - (pixels - 1) / 2) * pitch
-        self._per_pixel = frequencies * pitch
-        self._synthesis = np.exp(2j * np.pi * np.outer(centres, frequencies))
-        self._analysis = np.exp(-2j * np.pi * np.outer(frequencies, imager.positions))
-        self._analysis *= np.where(frequencies, 2, 1)[:, None] * 2 * pitch / samples
+        weights = np.where(frequencies, 2, 1) * 2 * pitch / samples
+
+        def waves(places: HostArray) -> HostArray:
+            """Each frequency's cosine and sine, side by side."""
+            return np.exp(2j * np.pi * np.outer(places, frequencies)).view(float)
+
+        self._per_pixel = frequencies.repeat(2) * pitch
+        self._synthesis = waves(centred(pixels, pitch)) * weights.repeat(2)
+        self._analysis = waves(imager.positions).T
 
     def matrix(self, blur: float) -> HostArray:
-        return np.asarray(
-            ((self._synthesis * blur_mtf(self._per_pixel, blur)) @ self._analysis).real
-        )
+        return np.asarray((self._synthesis * blur_mtf(self._per_pixel, blur)) @ self._analysis)
 
 
 def blur_mtf(cycles_per_pixel: HostArray, blur: float) -> HostArray:

@@ -37,7 +37,7 @@ class ObjectFree:
     ) -> None:
         light, self.flux = _prepared(frames, extended, optics.pitch)
         self._backend, self._shape, pitch = backend, light.shape[1:], optics.pitch
-        self._fft = scipy.fft if backend.name == "cpu" else backend.xp.fft
+        self._fft, self._upload = backend.fft, backend.upload_single
         samples = pupil_samples or max(32, 2 * int(np.ceil(max(self._shape) * pitch)))
         pupil = Pupil(samples, hard=bool(pupil_samples))
         self.radians = 2 * np.pi / np.array([peak(mode) for mode in modes])
@@ -87,10 +87,6 @@ class ObjectFree:
         power = xp.sum(xp.real(back * otfs), axis=1)
         scene = xp.sum(back * self._spectra, axis=1) * (1 / (power + 1e-30))
         return otfs * scene[:, None, ...], power
-
-    def _upload(self, values: HostArray) -> Array:
-        kind = np.complex64 if np.iscomplexobj(values) else np.float32
-        return self._backend.upload(np.ascontiguousarray(values, kind))
 
 
 def _prepared(frames: HostArray, extended: bool, pitch: float) -> tuple[HostArray, float]:

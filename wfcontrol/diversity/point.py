@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, Backend, HostArray
+from ..optics.grids import evenly
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import TILTS, Mode, zernikes
 from ..optimize.bfgs import descend
 from .answer import Answer
-from .frames import evenly
 from .imaging import BOX, Imager, PixelAxis, pupil_for
 from .known import Diversity
 from .point_fit import PointFit, Rough
@@ -59,16 +59,16 @@ class PointProblem:
         # Guess that the sharpest frame has no aberration.
         own = np.column_stack([spot.tilts(optics.pitch), np.zeros((len(few), 2))])
         self.guess = np.append(-pupil.decompose(known[0], modes), own)
+        # About the inverse of the cost's curvature: every frame pulls on a mode.
+        self._softness = 2 * np.append(np.ones(len(modes)) / len(few), np.ones(own.size))
         self.reach = 0.5 * max(1.0, spot.radii.min() * optics.pitch)
 
     def descend(self, starts: HostArray) -> tuple[HostArray, HostArray]:
-        frames, count = len(self._few), len(self.modes)
         for _, free in self.stages():
-            scales = free * np.append(np.ones(count) / frames, np.ones(4 * frames))
             starts, costs = descend(
                 self._cost,
                 starts,
-                np.diag(2 * scales),
+                np.diag(free * self._softness),
                 steps=60,
                 relative=2e-3,
                 absolute=1e-5,
@@ -83,8 +83,7 @@ class PointProblem:
             yield Stage(self._residuals, (unknowns < last) | (unknowns >= count))
 
     def _refine(self, start: HostArray) -> HostArray:
-        frames = len(self._few)
-        inverse = np.diag(2 * np.append(np.ones(len(self.modes)) / frames, np.ones(4 * frames)))
+        inverse = np.diag(self._softness)
         [point], _ = descend(
             self._cost, start[None], inverse, steps=100, relative=1e-5, absolute=1e-8, stride=1.5
         )

@@ -15,8 +15,7 @@ from .imaging import BOX, pupil_for
 from .known import Diversity
 from .point_model import PointModel
 from .spot import Spot
-
-_OUTLIER = 5  # standard deviations
+from .weighing import noise_weights, residual_of, rough_weights, scatter_of, shared_power
 
 
 class Rough(NamedTuple):
@@ -40,13 +39,13 @@ class PointFit:
         """Weighted as amplitudes, since the noise shows only in the errors of a good fit."""
         model, unknowns = self._start(spot, diversity, coefficients, own)
         unknowns[model.blur] = BOX
-        weights = _rough_weights(spot, model.download_images(unknowns)[0])
+        weights = rough_weights(spot, model.download_images(unknowns)[0])
         unknowns, _ = _minimise(model, model, spot.light, weights, unknowns, tolerance=1e-3)
         light, background = model.download_images(unknowns)
         errors = spot.light - light - background
         cost, residual = (
             float(np.sum(weights * errors**2)),
-            _residual(errors, light, _rough_weights(spot, light)),
+            residual_of(errors, light, rough_weights(spot, light)),
         )
         return Rough(unknowns[: model.shared], unknowns[model.own[:, :3]], cost, residual)
 
@@ -63,10 +62,10 @@ class PointFit:
         slack = 3 if np.all(spot.noise < 0.006 * spot.light.max(axis=(1, 2))) else 2
         model = self._start(spot, diversity, shared, own, slack)[0] if len(own) < 5 else guide
         count, pupil = len(self._modes), model.pupil
-        light, background = model.level(unknowns, spot.light, _rough_weights(spot, spot.light))
+        light, background = model.level(unknowns, spot.light, rough_weights(spot, spot.light))
         for _ in range(3):
             errors = spot.light - light - background
-            weights = _noise_weights(errors, light, spot.valid)
+            weights = noise_weights(errors, light, spot.valid)
             before = np.sum(weights * errors**2)
             unknowns, covariance = _minimise(model, guide, spot.light, weights, unknowns, 2e-4)
             light, background = model.download_images(unknowns)
@@ -81,9 +80,9 @@ class PointFit:
         # An outlier counts as misfit where the source's own light is.
         counted = (weights > 0) | (spot.valid & (light > spot.floor()))
         errors = np.where(counted, spot.light - light - background, 0)
-        rough = _rough_weights(spot, light)
+        rough = rough_weights(spot, light)
         # Errors that neighbours share count for fewer independent pixels.
-        crowding = 1 + 8 * _shared_power(errors * np.sqrt(weights)) / np.sum(errors**2 * weights)
+        crowding = 1 + 8 * shared_power(errors * np.sqrt(weights)) / np.sum(errors**2 * weights)
         covariance *= eased * crowding
         for rows, values in _plainer(model, unknowns, spot.scale):
             unknowns, covariance = _assume(rows, values, unknowns, covariance)
@@ -93,8 +92,8 @@ class PointFit:
             coefficients=unknowns[:count],
             sigmas=np.sqrt(np.diag(covariance)[:count].clip(0)),
             strehl=pupil.strehl(pupil.compose(unknowns[:count], self._modes), amplitude),
-            residual=_residual(errors, light, rough),
-            scatter=_scatter(errors, light, spot.noise),
+            residual=residual_of(errors, light, rough),
+            scatter=scatter_of(errors, light, spot.noise),
             measured=(spot.light - background) * scale,
             fitted=light * scale,
             found={
@@ -185,52 +184,3 @@ def _assume(
     if not gap @ inverse @ gap < chdtri(len(gap), 1e-3):
         return unknowns, covariance
     return unknowns - shared @ inverse @ gap, covariance - shared @ inverse @ shared.T
-
-
-def _rough_weights(spot: Spot, light: HostArray) -> HostArray:
-    floor = spot.floor()
-    return np.asarray(9 * spot.valid / (floor * (light.clip(0) + floor)), np.float32)
-
-
-def _noise_weights(errors: HostArray, light: HostArray, valid: HostArray) -> HostArray:
-    """Each frame's variance is a + b I, fitted to its own errors. Outliers get no weight."""
-    weights = np.zeros_like(light)
-    for weight, squares, levels, used in zip(weights, errors**2, light.clip(0), valid, strict=True):
-        if not used.any():
-            continue
-        squares, levels, peak = squares[used], levels[used], levels.max()
-        terms, least = np.stack([np.ones_like(levels), levels / peak]), (1e-7 * peak) ** 2
-        flat, squared = np.median(squares) / 0.455, terms[1] ** 2
-        # A slope that chance could explain starts at zero, and so stays there.
-        rise = (squares - flat) @ squared
-        rise *= rise > 3 * flat * np.sqrt(2 * squared @ squared)
-        sizes = np.array([flat, rise / (squared @ terms[1] + 1e-9)]) + least
-        for _ in range(12):  # multiplicative steps, which raise the likelihood and stay positive
-            # Where the model is darker than a photon, a stray one must not count as an outlier.
-            variance = np.maximum(sizes @ terms, (sizes[1] / peak) ** 2 / 4) + least
-            sizes *= (
-                terms
-                @ (np.minimum(squares / variance, _OUTLIER**2) / variance)
-                / (terms @ (1 / variance))
-            )
-        weight[used] = (squares < _OUTLIER**2 * variance) / variance
-    return weights
-
-
-def _residual(errors: HostArray, light: HostArray, weights: HostArray) -> float:
-    return float(np.sqrt(_shared_power(errors * np.sqrt(weights)) / np.sum(light**2 * weights)))
-
-
-def _scatter(errors: HostArray, light: HostArray, noise: HostArray) -> float:
-    bright = light >= 0.1 * light.max(axis=(1, 2), keepdims=True)
-    bright &= light > 3 * noise[:, None, None]
-    counts = bright.sum(axis=(1, 2))
-    excess = np.sum(errors[bright] ** 2) - counts @ noise**2 - 2 * np.sqrt(2 * counts @ noise**4)
-    return float(np.sqrt(max(0, excess) / (np.sum(light[bright] ** 2) or 1)))
-
-
-def _shared_power(errors: HostArray) -> float:
-    """The power that neighbouring pixels share, beyond what white noise could by chance."""
-    pairs = errors[:, 1:] * errors[:, :-1], errors[..., 1:] * errors[..., :-1]
-    chance = 3 * np.sqrt(sum(np.sum(each**2) for each in pairs))
-    return max(0.0, float(abs(sum(each.sum() for each in pairs)) - chance) / 2)

@@ -8,13 +8,13 @@ import numpy as np
 from pydantic import Field, create_model
 
 from ..arrays import HostArray
+from ..optics.grids import evenly
 from ..optics.pupil import Pupil
 from ..optics.zernike import index_of, modes_in
 from ..optimize.cuckoo import FixedStep, VariableStep, cuckoo_search
 from ..optimize.swarm import Clerc, Costs, Qi, Swarm, clerc_swarm, halton_swarm
 from ..settings import Table, validate
 from .answer import Answer
-from .frames import evenly
 from .known import Diversity
 from .object_free import ObjectFree
 from .solver import Solver

@@ -89,20 +89,21 @@ class SceneProblem:
     def descend(self, starts: HostArray) -> tuple[HostArray, HostArray]:
         """The lowest frequencies first: their valleys are wide."""
         for metric, tolerance in ((self._coarse, 1e-3), (self._quick, 3e-5)):
-            inverse = np.diag(3 * self._free / metric.signal)
-            starts, costs = descend(
-                metric, starts, inverse, steps=80, relative=tolerance, stride=0.7
-            )
+            starts, costs = self._descend(metric, starts, 80, tolerance)
         return starts, costs
 
     def stages(self) -> Iterator[Stage]:
         return (Stage(metric.residuals, self._free) for metric in (self._coarse, self._quick))
 
     def refine(self, start: HostArray) -> HostArray:
-        inverse = np.diag(3 * self._free / self._quick.signal)
-        return np.asarray(
-            descend(self._quick, start[None], inverse, steps=100, relative=1e-6, stride=0.7)[0][0]
-        )
+        [point], _ = self._descend(self._quick, start[None], 100, 1e-6)
+        return np.asarray(point)
+
+    def _descend(
+        self, metric: Metric, starts: HostArray, steps: int, tolerance: float
+    ) -> tuple[HostArray, HostArray]:
+        inverse = np.diag(3 * self._free / metric.signal)
+        return descend(metric, starts, inverse, steps=steps, relative=tolerance, stride=0.7)
 
     def polish(self, point: HostArray) -> Answer:
         metric, count, pupil = self._full, len(self.modes), self._imager.pupil

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..arrays import Backend, HostArray
 from ..errors import InputError, unknown, whole_number
+from ..optics.grids import evenly
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import Mode, modes_in
 from .answer import Answer
-from .frames import evenly, saturated
+from .frames import saturated
 from .known import Diversity
 from .point import PointProblem
 from .scene import SceneProblem

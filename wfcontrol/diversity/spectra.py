@@ -22,9 +22,7 @@ class Transfer:
     def __init__(self, imager: Imager, rows: HostArray, columns: HostArray) -> None:
         self._imager = imager
         self._down, self._across = (
-            imager.backend.upload(
-                np.exp(-2j * np.pi * np.outer(axis, imager.positions)).astype(np.complex64)
-            )
+            imager.upload(np.exp(-2j * np.pi * np.outer(axis, imager.positions)))
             for axis in (rows, columns)
         )
 
@@ -56,7 +54,7 @@ class Metric:
         weights = weights[self._grid]
         spectra = spectra[:, self._grid[0], self._grid[1]] * (weights > 0)
         self._weights = imager.upload(weights)
-        self._spectra = imager.backend.upload(np.ascontiguousarray(spectra, np.complex64))
+        self._spectra = imager.upload(spectra)
         self.noise = float(weights.sum() * (len(spectra) - 1))
         self.signal = float(np.sum(weights * (np.sum(abs(spectra) ** 2, axis=0) - len(spectra))))
 

@@ -1,1 +1,1 @@
-"""Zernike modes and pupils."""
+"""Zernike modes, pupils and grids."""

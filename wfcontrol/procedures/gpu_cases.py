@@ -11,11 +11,12 @@ from scipy.signal import fftconvolve
 from ..arrays import Backend, HostArray
 from ..bench.metrics import Sharpness, Spots, Target
 from ..coherence import fit_mutual_intensity
-from ..coherence.geometry import Geometry, centred
+from ..coherence.geometry import Geometry
 from ..coherence.solver import solve
 from ..diversity.known import Diversity
 from ..diversity.object_free import ObjectFree
 from ..diversity.solver import Solver
+from ..optics.grids import centred
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import modes_in
 from ..shaping import make_shaper

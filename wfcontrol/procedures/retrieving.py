@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Backend, HostArray, choose_backend
 from ..diversity.answer import Answer
-from ..diversity.frames import evenly
 from ..diversity.published import SEARCHES, PublishedSearch
 from ..diversity.solver import DESCENTS, USUAL_MODES, Solver, reason
 from ..errors import InputError, unknown
+from ..optics.grids import evenly
 from ..optics.pupil import Optics, Pupil
 from ..optics.zernike import ORDERS, Mode, index_of, peak
 from ..runs import Run

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..bench.capture import SATURATED
-from ..diversity.frames import evenly
 from ..diversity.known import Diversity
 from ..diversity.solver import MOST_FRAMES
 from ..errors import InputError
 from ..files import read_table
 from ..images import Stated, read_stack
+from ..optics.grids import centred, evenly
 from ..optics.zernike import Mode
 from ..runs import load_run
 from ..runs.journal import JOURNAL
@@ -89,7 +89,7 @@ def _positions(
         stage: HostArray = inputs.take("stage")
         return stage - (float(stage.min()) + float(stage.max())) / 2
     step = inputs.take("z_step", step)
-    return None if step is None else (np.arange(count) - (count - 1) / 2) * step
+    return None if step is None else centred(count, step)
 
 
 def _read_diversity(path: Path, count: int) -> Diversity:

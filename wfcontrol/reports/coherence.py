@@ -6,6 +6,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from ..arrays import HostArray
+from ..optics.grids import centred
 from ..runs import Run
 from .page import picture, table
 from .retrieving import inputs
@@ -51,7 +52,7 @@ def sections(run: Run) -> list[str]:
 def _source(run: Run) -> Figure:
     """Of a two-dimensional field, the mutual intensity is shown along the brightest row."""
     options, modes, weights = run.header["options"], run.result["modes"], run.result["mode_weights"]
-    x = (np.arange(options["samples"]) - (options["samples"] - 1) / 2) * options["pitch"] * 1e6
+    x = centred(options["samples"], options["pitch"] * 1e6)
     square = {"extent": (x[0], x[-1], x[-1], x[0]), "cmap": "inferno", "vmin": 0}
     row = modes if modes.ndim == 2 else modes[:, np.argmax(weights @ np.sum(abs(modes) ** 2, 2))]
     mutual = row.T * weights @ row.conj()
@@ -115,7 +116,7 @@ def _stacks(run: Run) -> Figure:
 
 def _draw_stack(run: Run, axes: Axes, title: str, values: HostArray, **style: object) -> None:
     options, pixels = run.header["options"], values.shape[1]
-    x = (np.arange(pixels) - (pixels - 1) / 2) * options["pixel"] * 1e6
+    x = centred(pixels, options["pixel"] * 1e6)
     mesh = axes.pcolormesh(np.array(options["z"]) * 1e3, x, values.T, **style)  # type: ignore[arg-type]
     axes.figure.colorbar(mesh, label="share of the peak")
     axes.set(title=title, xlabel="z (mm)", ylabel="x (um)")

@@ -75,10 +75,17 @@ def sections(run: Run) -> list[str]:
     ]
 
 
+def _figure(width: float, height: float, left: float, bottom: float) -> Figure:
+    """In inches. A batch draws many of these, and finding the margins takes half the time."""
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(left / width, bottom / height, 1 - 0.1 / width, 1 - 0.3 / height)
+    return figure
+
+
 def _wavefront(run: Run) -> str:
     rows, summary = run.summary["zernike"], run.summary
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(1, 2))
+    figure = _figure(10, 3.2, left=0.7, bottom=0.5)
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.7), gridspec_kw={"wspace": 0.36})
     draw_wavefront(left, run.result["wavefront"], "Wavefront")
     indices, values, sigmas = ([row[key] for row in rows] for key in ("index", "value", "sigma"))
     right.bar(indices, values, yerr=sigmas, capsize=2)
@@ -94,10 +101,9 @@ def _wavefront(run: Run) -> str:
 def _frames(run: Run) -> str:
     measured, fitted, scene = run.result["measured"], run.result["fitted"], run.result.get("object")
     count = len(measured) + (scene is not None)
-    figure = Figure(
-        figsize=(min(10, 2.4 * count), 3 * min(2.4, 10 / count) + 0.3), layout="constrained"
-    )
-    grid = figure.subplots(3, count)
+    side = min(2.2, 9.4 / count)
+    figure = _figure(count * side + 0.6, 3 * side + 0.4, left=0.5, bottom=0.1)
+    grid = figure.subplots(3, count, gridspec_kw={"wspace": 0.05, "hspace": 0.05})
     for column, frame, data, model in zip(
         grid.T, run.result["shown_frames"], measured, fitted, strict=False
     ):
@@ -107,7 +113,7 @@ def _frames(run: Run) -> str:
         column[2].imshow(data - model, cmap="RdBu_r", vmin=-limit, vmax=limit)
         column[2].set(xticks=[], yticks=[])
     for axes, label in zip(
-        grid[:, 0], ("measured", "fitted", "residual\n(to 10 % of the range)"), strict=True
+        grid[:, 0], ("measured", "fitted", "residual (to 10 %\nof the range)"), strict=True
     ):
         axes.set_ylabel(label)
     if scene is not None:

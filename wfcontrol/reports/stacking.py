@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..optics.grids import evenly
 from ..runs import Run
 from .page import picture, table
 from .plots import draw_frame, length_unit
@@ -32,7 +33,7 @@ def sections(run: Run) -> list[str]:
         return [table(facts)]
     positions, sharpness = run.series["positions"], run.series["sharpness"]
     name, size = length_unit(abs(options["to"] - options["from"]))
-    shown = np.unique(np.linspace(0, len(positions) - 1, 5).round().astype(int))
+    shown = evenly(len(positions), 5)
     figure = Figure(figsize=(10, 5), layout="constrained")
     grid = figure.add_gridspec(2, len(shown))
     for column, frame in enumerate(run.planes("frames", shown)):

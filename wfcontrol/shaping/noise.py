@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import HostArray
+from ..optimize.variances import likelier
 
 
 class NoiseModel:
@@ -17,10 +18,9 @@ class NoiseModel:
         terms = _terms(levels[repeated])
         observed = differences[repeated] ** 2 / 2
         self._coefficients = observed.mean() / (3 * terms.mean(axis=0)) + 1e-12
-        # These multiplicative steps raise the Gaussian likelihood and keep every term positive.
         for _ in range(50):
             variance = terms @ self._coefficients + 1e-12
-            self._coefficients *= (observed / variance**2) @ terms / ((1 / variance) @ terms)
+            self._coefficients = likelier(self._coefficients, terms, observed / variance, variance)
 
     def variance(self, levels: HostArray) -> HostArray:
         return np.asarray(_terms(levels) @ self._coefficients)

@@ -13,6 +13,7 @@ from ...bench.segments import Segments
 from ...calibration.fringes import change, extent, phase_error, phases_of
 from ...devices import SLM
 from ...errors import SignalError
+from ...optics.grids import evenly
 from ...optics.zernike import DEFOCUS
 from .session import Outcome, Plot, Session
 from .wavefronts import Gauge, can_gauge
@@ -27,7 +28,7 @@ def sweep(session: Session, slm: SLM, count: int, axis: int) -> tuple[HostArray,
 
     In free space its orders interfere, and behind a medium its speckles do. Both tell the phase.
     """
-    greys = np.unique(np.linspace(0, slm.levels - 1, count).round().astype(int))
+    greys = evenly(slm.levels, count)
     stripes = np.indices(slm.shape)[axis] * 4 * _PERIODS // slm.shape[axis] % 4
     fixed, frames = [round(share * slm.levels) for share in _FIXED], {}
     session.look_at(slm, np.array([*fixed, 0])[stripes])
