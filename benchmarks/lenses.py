@@ -36,7 +36,7 @@ def nist():
             missed = [(name, fit.x, fit.cost) for name, (d, fit) in found.items() if d < 5]
             row(method, start, len(good), f"{min(good):.1f}", np.median(steps), max(steps), *missed)
     fits = [least_squares(brown_dennis, [25, 5, -5, -1], method) for method in METHODS]
-    row("Brown and Dennis", *((fit.iterations, fit.converged) for fit in fits))
+    row("Brown and Dennis, to nine digits", *(sum(f.costs > f.cost * (1 + 1e-9)) for f in fits))
 
 
 def scattered(lens, count=20):

@@ -2,10 +2,10 @@
 
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Wiring
-from wfcontrol.errors import DeviceError, InputError
+from wfcontrol.errors import DeviceError, InputError, one_line
 
 from .mirrors import GridMirror
-from .support import one_line, undone_on_failure
+from .support import undone_on_failure
 
 
 class Alpao(GridMirror):

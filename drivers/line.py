@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import TypeAlias, TypeVar
 
 from wfcontrol.clock import Clock
-from wfcontrol.errors import DeviceError, InputError
+from wfcontrol.errors import DeviceError, InputError, one_line
 
-from .support import one_line, undone_on_failure
+from .support import undone_on_failure
 from .wires import Wire, why_not_open
 
 _T = TypeVar("_T")

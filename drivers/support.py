@@ -8,7 +8,7 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from importlib import metadata
 from types import ModuleType
 
-from wfcontrol.errors import InputError
+from wfcontrol.errors import InputError, one_line
 
 
 def library(module: str, cure: str) -> ModuleType:
@@ -28,10 +28,6 @@ def extra(name: str) -> str:
 def pip(*packages: str) -> str:
     python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
     return f"Install it: {python} -m pip install {' '.join(packages)}"
-
-
-def one_line(error: BaseException) -> str:
-    return " ".join(str(error).split()).rstrip(".") or type(error).__name__
 
 
 @contextmanager

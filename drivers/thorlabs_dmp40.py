@@ -9,10 +9,10 @@ import numpy as np
 
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import Wiring
-from wfcontrol.errors import DeviceError, InputError
+from wfcontrol.errors import DeviceError, InputError, one_line
 
 from .mirrors import RealMirror
-from .support import one_line, undone_on_failure
+from .support import undone_on_failure
 
 _LIBRARY = "TLDFM_64.dll" if sys.platform == "win32" else "libTLDFM.so"
 _TEXT = 512  # bytes; more than any that the library writes

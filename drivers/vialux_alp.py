@@ -11,9 +11,9 @@ import numpy as np
 
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import DMD, Wiring
-from wfcontrol.errors import DeviceError, InputError
+from wfcontrol.errors import DeviceError, InputError, one_line
 
-from .support import extra, library, one_line, quietly, undone_on_failure
+from .support import extra, library, quietly, undone_on_failure
 
 _US = 1e-6
 

@@ -9,7 +9,9 @@ import warnings
 from contextlib import ExitStack, suppress
 from typing import Any, Literal, Protocol, TypeAlias
 
-from .support import library, one_line, pip, undone_on_failure
+from wfcontrol.errors import one_line
+
+from .support import library, pip, undone_on_failure
 
 Handshake: TypeAlias = Literal["none", "xonxoff", "rtscts"]
 

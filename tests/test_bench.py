@@ -5,14 +5,15 @@ from pathlib import Path
 import pytest
 
 from wfcontrol import testing
-from wfcontrol.bench.setup import built_in_setups, load_setup
+from wfcontrol.bench.setup import load_setup
 from wfcontrol.errors import WfcontrolError
+from wfcontrol.files import built_in
 
 
 def pytest_generate_tests(metafunc):
     config = metafunc.config
     name = config.getoption("bench") or "sim-telescope"
-    setup = name if name in built_in_setups() else Path(config.invocation_params.dir, name)
+    setup = name if name in built_in() else Path(config.invocation_params.dir, name)
     try:
         present = metafunc.cls.role in load_setup(setup).parts
     except WfcontrolError as error:

@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 
 from wfcontrol.bench import open_bench
-from wfcontrol.bench.setup import built_in_setups, load_setup
+from wfcontrol.bench.setup import load_setup
 from wfcontrol.errors import InputError
+from wfcontrol.files import built_in
 from wfcontrol.procedures import check, correct, stack
 
 
@@ -46,7 +47,7 @@ def test_a_bayer_mosaic_is_not_taken_for_an_image(imaging):
         correct(imaging("telescope", "camera.bayer=RGGB"))
 
 
-@pytest.mark.parametrize("name", built_in_setups())
+@pytest.mark.parametrize("name", built_in())
 def test_every_built_in_setup_is_valid_and_loads_back(name):
     setup = load_setup(name)
     assert load_setup(json.loads(json.dumps(setup.as_used()))).as_used() == setup.as_used()

@@ -3,12 +3,16 @@ import os
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
+from wfcontrol.bench import open_bench
+from wfcontrol.errors import InputError
+from wfcontrol.procedures.showing import put_back
 from wfcontrol.runs import load_run
 
 FOCUS = ["focus", "sim-scattering", "--set", "slm.size=32x32", "--segments", "8x8"]
@@ -50,6 +54,9 @@ def test_stack_retrieve_correct_and_show(cli):
         json.loads(cli("correct", "sim-telescope", "--out", "c", "--json")[1])["strehl_after"] > 0.9
     )
     assert cli("show", "c")[:2] == (0, "The mirror has the run's shape.\n")
+    (run := load_run("c")).header["setup"]["mirror"] |= {"driver": "alpao"}
+    with open_bench("sim-telescope") as bench, pytest.raises(InputError, match="driver = alpao"):
+        put_back(bench, run)
 
 
 def test_a_printed_setup_runs(cli):
@@ -80,6 +87,10 @@ def test_bad_input_gets_one_line(cli, arguments, status, cause):
 def test_no_focus_is_a_failure(cli, fault):
     status, out, _ = cli(*FOCUS, "--set", fault)
     assert (status, out) == (1, "")
+
+
+def test_the_version(cli):
+    assert cli("--version")[:2] == (0, f"wfcontrol {version('wfcontrol')}\n")
 
 
 def test_help_loads_nothing_heavy():

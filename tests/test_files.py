@@ -5,8 +5,9 @@ import pytest
 from PIL import Image
 
 from wfcontrol.errors import InputError
-from wfcontrol.files import read_array, read_table
+from wfcontrol.files import read_array
 from wfcontrol.images import read_phases
+from wfcontrol.tables import read_table
 
 FILE = Path("table.csv")
 

@@ -1,6 +1,8 @@
 """The loop and the meter, against readings worked out from the medium's matrix."""
 
 import threading
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -123,6 +125,23 @@ def test_a_driver_that_hangs_meets_its_deadline(rig):
         meter.read(MASKS)
     release.set()
     assert isinstance(bench.worker._abandoned.exception(timeout=10), Cancelled)
+
+
+def test_time_spent_suspended_is_not_a_drivers(rig, monkeypatch):
+    bench, meter = rig()
+    slm, asleep = bench.devices["slm"], []
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + sum(asleep))
+    monkeypatch.setattr("wfcontrol.bench.worker.time", clock)
+
+    def show_through_a_night(frame, show=slm._show):
+        if not asleep:
+            time.sleep(0.02)
+            asleep.append(8 * 3600)
+            time.sleep(0.2)
+        show(frame)
+
+    slm._show = show_through_a_night
+    assert len(meter.read(MASKS)) == len(MASKS)
 
 
 def test_a_driver_that_raises_is_named(rig):

@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 from test_meters import ROLES
 from test_stages import STAGES
 
-from wfcontrol.bench.setup import built_in_setups, load_setup
+from wfcontrol.bench.setup import load_setup
 from wfcontrol.clock import VirtualClock
 from wfcontrol.devices import Wiring
 from wfcontrol.errors import InputError, WfcontrolError
-from wfcontrol.files import read_table
+from wfcontrol.files import built_in
 from wfcontrol.lens.files import examples, load
+from wfcontrol.tables import read_table
 from wfcontrol.units import parse_quantity
 from wfcontrol_simulators.carriage import Carriage, Mechanics
 from wfcontrol_simulators.controllers import _METERS, _STAGES
@@ -66,7 +67,7 @@ def test_any_table_gives_numbers_or_a_short_message(pieces):
 
 @pytest.mark.parametrize(
     ("read", "text"),
-    [(load_setup, built_in_setups()["sim-microscope"]), (load, examples()["triplet"])],
+    [(load_setup, built_in()["sim-microscope"]), (load, examples()["triplet"])],
     ids=["setup", "lens"],
 )
 @seeded

@@ -14,8 +14,15 @@ import numpy as np
 import pytest
 
 from wfcontrol.bench import open_bench
-from wfcontrol.errors import Cancelled, DeviceError, InputError, SignalError, WfcontrolError
-from wfcontrol.procedures import calibrate, correct, focus, resume, retrieve, stack
+from wfcontrol.errors import (
+    OUT_OF_MEMORY,
+    Cancelled,
+    DeviceError,
+    InputError,
+    SignalError,
+    WfcontrolError,
+)
+from wfcontrol.procedures import calibrate, calibrating, correct, focus, resume, retrieve, stack
 from wfcontrol.reports import write_report
 from wfcontrol.runs import journal, load_run
 
@@ -139,16 +146,41 @@ def test_a_stack_after_a_stalled_stage(benches, cli):
     assert "finished already" in cli("resume", "run")[2]
 
 
-def test_a_correction_goes_on_from_its_last_shape(imaging):
-    with pytest.raises(Cancelled):
-        correct(
-            bench := imaging("telescope"),
-            out="run",
-            progress=stop_at(bench, lambda done, _: done > 4),
-        )
+@pytest.mark.parametrize("frames", [2, 5])  # before its first bookmark, and after
+def test_a_correction_goes_on_from_its_last_shape_and_its_first_focus(imaging, frames):
+    stage = (bench := imaging("telescope")).devices["stage"]
+    with pytest.raises(Cancelled, match="may not be back at 0 mm"):
+        correct(bench, out="run", progress=stop_at(bench, lambda done, _: done == frames))
+    assert abs(stage.position) > 1e-3
     assert "Not trusted" in write_report(load_run("run")).read_text("utf-8")
-    summary = go_on("run").summary
+    summary = resume(bench, "run").summary
+    assert stage.position == 0
     assert summary["strehl_before"] < 0.3 and summary["truth"]["strehl"] > 0.95
+
+
+@pytest.mark.parametrize(
+    ("resumed", "moved", "focus_"),
+    [(True, None, 1e-3), (True, 9e-3, 1e-3), (False, None, 1e-3), (False, 9e-3, 9e-3)],
+)
+def test_a_calibration_finds_its_focus_again(imaging, monkeypatch, resumed, moved, focus_):
+    """A new command leaves alone a stage that someone has moved far away."""
+    stage = (bench := imaging("telescope", "camera.size=32x32")).devices["stage"]
+    stage.move_to(1e-3)
+    starts = []
+
+    def stop_off_focus(session):
+        starts.append((stage.position, session.home))
+        stage.move_to(session.home + 1.5e-3)
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(calibrating._STEPS, "stage", stop_off_focus)
+    with pytest.raises(Cancelled):
+        calibrate(bench, "mapping", out="run")
+    if moved:
+        stage.move_to(moved)
+    with pytest.raises(Cancelled):
+        resume(bench, "run") if resumed else calibrate(bench, "mapping")
+    assert starts == [(1e-3, 1e-3), (focus_, focus_)]
 
 
 def test_a_calibration_goes_on_from_its_last_step(imaging):
@@ -177,6 +209,16 @@ def test_a_full_disk(imaging, monkeypatch):
     assert len(list(load_run("run").planes("frames"))) == 3
     whole = stack(imaging("telescope"), planes=5)
     np.testing.assert_equal(list(go_on("run").planes("frames")), list(whole.planes("frames")))
+
+
+def test_memory_that_runs_out(imaging, cli, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    with pytest.raises(WfcontrolError, match=r"out of memory.*resume"):
+        stack(imaging("telescope"), progress=exhausted)
+    monkeypatch.setattr("wfcontrol.runs.load_run", exhausted)
+    assert cli("report", "run")[::2] == (1, OUT_OF_MEMORY + "\n")
 
 
 def test_one_process_for_a_bench_and_a_run_and_a_signal_ends_it_well(cli):

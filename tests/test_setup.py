@@ -2,10 +2,11 @@ from pathlib import Path
 
 import pytest
 
-from wfcontrol.bench.setup import built_in_setups, load_setup
+from wfcontrol.bench.setup import load_setup
 from wfcontrol.errors import InputError
+from wfcontrol.files import built_in
 
-TWIN = built_in_setups()["sim-scattering"]
+TWIN = built_in()["sim-scattering"]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ from numbers import Integral
 
 __all__ = ["Cancelled", "DeviceError", "InputError", "SignalError", "WfcontrolError"]
 
+OUT_OF_MEMORY = "The computer has run out of memory. Close other programs, or ask for less."
+
 
 class WfcontrolError(Exception):
     """Any failure that wfcontrol can explain."""
@@ -34,6 +36,25 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(name.lower(), choices, n=1)
     cure = f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(choices)}."
     return InputError(f"Unknown {kind} {name!r}. {cure}")
+
+
+def check_format(what: str, version: object, known: int) -> None:
+    if str(version) != str(known):
+        raise InputError(
+            f"{what} has format {version}, and this wfcontrol reads format {known}. "
+            "Upgrade wfcontrol."
+        )
+
+
+def brief(text: str, most: int = 60) -> str:
+    """Someone's text, cut to fit in a message of one line."""
+    line = " ".join(text.split())
+    return line if len(line) <= most else f"{line[:most]}..."
+
+
+def one_line(error: BaseException) -> str:
+    """Another library's error, as a clause of ours."""
+    return brief(str(error), 500).removesuffix(".") or type(error).__name__
 
 
 def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:

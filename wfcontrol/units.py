@@ -49,7 +49,7 @@ def parse_quantity(kind: str, value: object) -> float:
     """The SI value of a text such as `3.2 um`."""
     units = {name.lower(): size for name, size in _UNITS[kind].items()}
     choices = ", ".join(_UNITS[kind])
-    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([a-z/]*)", _plain(value))
+    match = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) *([a-z/]*)", plain(value))
     if not match or not math.isfinite(float(match[1]) * units.get(match[2], 1)):
         raise InputError(
             f"{value!r} is no {kind}. Write a number, with a point for decimals, "
@@ -62,14 +62,14 @@ def parse_quantity(kind: str, value: object) -> float:
 
 
 def parse_size(value: object) -> Extent:
-    match = re.fullmatch(r"(\d{1,9}) *x *(\d{1,9})", _plain(value))
+    match = re.fullmatch(r"(\d{1,9}) *x *(\d{1,9})", plain(value))
     if not match or not int(match[1]) * int(match[2]):
         raise InputError(f"{value!r} is not a size. Write WIDTHxHEIGHT, such as 32x32.")
     return Extent(int(match[1]), int(match[2]))
 
 
 def parse_point(value: object) -> Point:
-    match = re.fullmatch(r"(-?\d{1,9}) *, *(-?\d{1,9})", _plain(value).strip("()[]"))
+    match = re.fullmatch(r"(-?\d{1,9}) *, *(-?\d{1,9})", plain(value).strip("()[]"))
     if not match:
         raise InputError(f"{value!r} is not a position. Write x,y in whole pixels, such as 20,30.")
     return Point(int(match[1]), int(match[2]))
@@ -80,7 +80,12 @@ def size_of(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, reversed(shape)))
 
 
-def _plain(value: object) -> str:
+def in_mm(metres: float) -> str:
+    return f"{round(metres * 1e3, 6) + 0:.10g} mm"
+
+
+def plain(value: object) -> str:
+    """In lower case, with ASCII for the signs that look like it."""
     return unicodedata.normalize("NFKC", str(value)).lower().translate(_LOOKALIKES).strip()
 
 

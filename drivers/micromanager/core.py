@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Literal
 
 from wfcontrol.devices import Device, Wiring
-from wfcontrol.errors import InputError, unknown
+from wfcontrol.errors import InputError, one_line, unknown
 from wfcontrol.files import read_text
 
-from ..support import extra, library, one_line, undone_on_failure
+from ..support import extra, library, undone_on_failure
 
 Properties = dict[str, str | int | float]
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from wfcontrol.arrays import HostArray
 from wfcontrol.devices import SLM, Shutter, Stage
-from wfcontrol.errors import DeviceError, InputError
+from wfcontrol.errors import DeviceError, InputError, one_line
 
-from ..support import one_line
 from .core import CoreSettings, Member
 
 _UM = 1e-6

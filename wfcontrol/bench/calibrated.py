@@ -85,6 +85,9 @@ class Calibrated:
             conditions["camera's nominal full scale"] = camera.nominal_full_scale
         return conditions
 
+    def flat(self, mirror: Mirror) -> HostArray:
+        return np.array(self.value("mirror", "flat", np.zeros(mirror.actuators)))
+
     def hot_pixels(self, camera: Camera) -> HostArray:
         """Rows of (x, y) in the present window."""
         pixels = (

@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, check_format
 from ..files import read_text, replacing
 
 FORMAT = 1
@@ -58,8 +58,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def _read(path: Path) -> Calibration:
     try:
         content = json.loads(read_text(path))
-        if (version := content.pop("format")) != FORMAT:
-            raise InputError(f"{path} has format {version}, not {FORMAT}. Upgrade wfcontrol.")
+        check_format(str(path), content.pop("format"), FORMAT)
         window = content["conditions"].get("camera window", [0] * 4)
         if [type(number) for number in window] != [int] * 4:
             raise ValueError("its camera window is not four whole numbers")

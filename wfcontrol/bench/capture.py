@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..devices import Camera, Frame, Shutter, Stage
+from ..errors import SignalError
 from .bench import Bench
 from .loop import Loop
 
@@ -63,6 +64,13 @@ def _stream(
     bench.call(camera, camera.set_exposure, exposure)
     start = begin()
     return filter(None, Loop(bench, camera, overlap=False).frames(range(count), lambda _: start))
+
+
+def shortened(camera: Camera, exposure: float, factor: float) -> float:
+    """After a frame that was too bright."""
+    if exposure <= camera.exposure_range[0]:
+        raise SignalError("The camera saturates at its shortest exposure. Dim the light.")
+    return max(exposure / factor, camera.exposure_range[0])
 
 
 def position_of(bench: Bench, stage: Stage) -> float:

@@ -18,6 +18,11 @@ from .segments import Segments
 _BATCH_MIRRORS = 2**27  # in one upload
 
 
+def slm_renderer(bench: Bench, segments: Segments) -> Renderer:
+    phases = bench.calibrated.value("grey-curve", "phases")
+    return Renderer(bench.require("slm", SLM), segments, phases)
+
+
 class Modulator:
     """The SLM, if there is one. A DMD is binary, unless it has a carrier for Lee holograms."""
 
@@ -30,9 +35,7 @@ class Modulator:
         self._renderer: Renderer | BinaryRenderer
         self.binary = False
         if isinstance(display, SLM):
-            self._renderer = Renderer(
-                display, self.segments, bench.calibrated.value("grey-curve", "phases")
-            )
+            self._renderer = slm_renderer(bench, self.segments)
         elif carrier := display.settings.carrier:
             self._renderer = LeeRenderer(display, self.segments, carrier)
         else:

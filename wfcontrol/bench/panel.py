@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from ..arrays import HostArray
 from ..devices import SLM
 from ..errors import InputError
-from ..files import read_table
 from ..images import read_phases
+from ..tables import read_table
 from ..units import size_of
 
 

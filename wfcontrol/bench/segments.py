@@ -1,10 +1,13 @@
 """How a grid of segments lies on the pupil region of an SLM or a DMD."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import HostArray
 from ..devices.displays import Display
 from ..errors import InputError
+from ..optics.grids import centred
 from ..units import Extent, Point, size_of
 
 _USUAL_SIDE = 32
@@ -25,10 +28,7 @@ class Segments:
             )
         self.row_of_pixel = np.arange(height) * grid.height // height
         self.column_of_pixel = np.arange(width) * grid.width // width
-        self.inside = np.ones((height, width), bool)
-        if display.settings.pupil == "disc":
-            y, x = ((2 * np.arange(side) + 1) / side - 1 for side in (height, width))
-            self.inside = np.hypot(y[:, None], x) <= 1
+        self.inside = _outline(display.settings.pupil, Extent(width, height))
         self._used = np.flatnonzero(np.bincount(self._cells()[self.inside]))
         self.count = len(self._used)
 
@@ -54,6 +54,13 @@ class Segments:
         return np.asarray(self.row_of_pixel[:, None] * self.grid.width + self.column_of_pixel)
 
 
+def pupil_on(display: Display, shape: str, size: Sequence[int], centre: Sequence[int]) -> HostArray:
+    """The pixels that such a pupil would cover."""
+    inside = np.zeros(display.shape, bool)
+    inside[_box(Extent(*size), Point(*centre))] = _outline(shape, Extent(*size))
+    return inside
+
+
 def _pupil_box(display: Display) -> tuple[slice, slice]:
     (height, width), settings = display.shape, display.settings
     side = min(height, width)
@@ -62,10 +69,20 @@ def _pupil_box(display: Display) -> tuple[slice, slice]:
         settings.pupil_size or whole,
         settings.pupil_centre or Point(width // 2, height // 2),
     )
-    left, top = centre.x - size.width // 2, centre.y - size.height // 2
-    if not (0 <= left <= width - size.width and 0 <= top <= height - size.height):
+    rows, columns = _box(size, centre)
+    if min(rows.start, columns.start) < 0 or rows.stop > height or columns.stop > width:
         raise InputError(
             f"A pupil of {size} around {centre} leaves the {size_of(display.shape)} panel. "
             f"Change {display.role}.pupil_size or {display.role}.pupil_centre."
         )
+    return rows, columns
+
+
+def _box(size: Extent, centre: Point) -> tuple[slice, slice]:
+    left, top = centre.x - size.width // 2, centre.y - size.height // 2
     return slice(top, top + size.height), slice(left, left + size.width)
+
+
+def _outline(shape: str, size: Extent) -> HostArray:
+    y, x = (centred(side, 2 / side) for side in size.shape)
+    return np.hypot(y[:, None], x) <= 1 if shape == "disc" else np.ones(size.shape, bool)

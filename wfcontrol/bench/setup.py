@@ -1,16 +1,15 @@
 """Setup files: one table for each device, checked in full before any device is opened."""
 
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from importlib import metadata, resources
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
 from ..devices.device import OpticsTable
-from ..errors import InputError, unknown
-from ..files import lower_keys, read_toml
+from ..errors import InputError, check_format, unknown
+from ..files import built_in, lower_keys, read_toml
 from ..settings import Table, parse_override, validate
 
 FORMAT = 1
@@ -90,30 +89,21 @@ class Setup:
         }
 
 
-def built_in_setups() -> dict[str, str]:
-    """The text of each, by name."""
-    files = sorted(resources.files("wfcontrol_setups").iterdir(), key=str)
-    return {f.name[:-5]: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
-
-
 def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Setup:
     """From a built-in name, a TOML file or its tables, with `table.key=value` overrides."""
-    document, folder = (source, Path()) if isinstance(source, Mapping) else _read(source)
-    tables = lower_keys(document)
-    origin: dict[str, Any] = (
-        tables.pop("origin", {}) if isinstance(source, Mapping) else {"source": _name(source)}
-    )
-    if (version := str(tables.pop("format", FORMAT))) != str(FORMAT):
-        raise InputError(
-            f"The setup has format {version}, and this wfcontrol reads format {FORMAT}. "
-            "Upgrade wfcontrol."
-        )
+    if isinstance(source, Mapping):
+        tables, folder = lower_keys(source, 2), Path()
+        origin = tables.pop("origin", {})
+    else:
+        named, path = built_in(), Path(source).expanduser()
+        tables, folder = lower_keys(read_toml(source, "setup", named), 2), path.parent
+        origin = {"source": str(source if source in named else path.resolve())}
+    check_format("The setup", tables.pop("format", FORMAT), FORMAT)
     for name, table in tables.items():
         if not isinstance(table, Mapping):
             raise InputError(
                 f"{name!r} is not in a table. Put it under a heading such as [camera]."
             )
-        tables[name] = lower_keys(table)
     typed = {(name, key) for name, key in origin.get("typed", ())}
     for override in [overrides] if isinstance(overrides, str) else overrides:
         name, key, value = parse_override(override, "camera.exposure=2ms")
@@ -143,19 +133,6 @@ def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] 
         shelf = None if isinstance(source, Mapping) else Path(f"{Path(source).stem}.calibrations")
         options = options.model_copy(update={"calibrations": shelf})
     return Setup(optics, anchored("bench", options), parts, typed, origin.get("source"))
-
-
-def _name(source: str | Path) -> str:
-    return str(source if source in built_in_setups() else Path(source).resolve())
-
-
-def _read(source: str | Path) -> tuple[Mapping[str, Any], Path]:
-    built_in, path = built_in_setups(), Path(source)
-    if source in built_in:
-        return tomllib.loads(built_in[str(source)]), Path()
-    if not path.exists() and not path.suffix and path.name == str(source):
-        raise unknown("setup", str(source), built_in)
-    return read_toml(path, depth=1), path.parent
 
 
 def _find_driver(role: str, table: Mapping[str, Any]) -> tuple[str, type[Device]]:

@@ -18,6 +18,7 @@ from ..errors import Cancelled, DeviceError, WfcontrolError
 _T = TypeVar("_T")
 _Arguments = TypeVarTuple("_Arguments")
 _GLANCE = 0.05  # seconds between looks at a running job
+_ASLEEP = 1.0  # seconds without a look, after which the program must have been suspended
 _GRACE = 2.0  # seconds that a driver has to return after a cancel
 
 
@@ -27,6 +28,7 @@ class Worker:
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         self._call: tuple[str, float, float] | None = None
         self._cancel_seen = math.inf
+        self._woke = -math.inf
         self._abandoned: Future[Any] | None = None
         # A daemon, unlike an executor's thread, cannot keep a hung program from ending.
         Thread(target=self._serve, name="wfcontrol devices", daemon=True).start()
@@ -41,8 +43,9 @@ class Worker:
             self._jobs.put((job, future))
             while not future.done():
                 try:
+                    looked = time.monotonic()
                     wait([future], _GLANCE)
-                    self._watch(future)
+                    self._watch(future, looked)
                 except KeyboardInterrupt:
                     self._clock.cancelled = True
         except KeyboardInterrupt:  # between two waits: the job must not go on alone
@@ -74,12 +77,15 @@ class Worker:
     def stop(self) -> None:
         self._jobs.put(None)
 
-    def _watch(self, future: Future[Any]) -> None:
+    def _watch(self, future: Future[Any], looked: float) -> None:
         now, cancelled = time.monotonic(), self._clock.cancelled
         self._cancel_seen = min(self._cancel_seen, now) if cancelled else math.inf
         if (call := self._call) is None:
             return
         role, timeout, began = call
+        if now > looked + _ASLEEP and self._woke < began:  # once, as a driver may block looks too
+            self._woke = now
+        began = max(began, self._woke)
         # A little late, so that a driver's own deadline, with its better message, comes first.
         if now > min(began + 1.1 * timeout, max(began, self._cancel_seen) + _GRACE):
             # Should the call ever return, its job ends at the next wait.

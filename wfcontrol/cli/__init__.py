@@ -3,16 +3,20 @@
 import signal
 import sys
 
-from ..errors import Cancelled, InputError, WfcontrolError
+from ..errors import OUT_OF_MEMORY, Cancelled, InputError, WfcontrolError
+from ..signals import ENDINGS
 from .commands import app
 
 
 def main() -> None:
-    for name in ("SIGTERM", "SIGHUP"):  # these end a run as Ctrl-C does, unless nohup says not
-        if hasattr(signal, name) and signal.getsignal(signal.Signals[name]) is signal.SIG_DFL:
-            signal.signal(signal.Signals[name], signal.default_int_handler)
+    for ending in ENDINGS:
+        if signal.getsignal(ending) is signal.SIG_DFL:  # nohup has its own
+            signal.signal(ending, signal.default_int_handler)
     try:
         app(prog_name="wfcontrol")
+    except MemoryError:
+        print(OUT_OF_MEMORY, file=sys.stderr)
+        sys.exit(1)
     except (WfcontrolError, OSError) as error:
         cure = ". Check the path, its permissions and the room on its disk."
         print(f"{error}{cure * isinstance(error, OSError)}", file=sys.stderr)

@@ -4,11 +4,12 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
-from ..errors import InputError, unknown
+from ..errors import InputError
 from . import coherence, focusing, gpu, lenses, wavefronts
 from .flags import Device, Json, Out, Overrides, Seed, Setup
+from .listing import print_built_in
 
 app = Typer(
     help="Closed-loop wavefront control for an optical bench, real or simulated.",
@@ -17,6 +18,23 @@ app = Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print("wfcontrol", version("wfcontrol"))
+        raise Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -55,16 +73,9 @@ def demo(
 @app.command()
 def setups(name: Annotated[str | None, Argument(help="The setup to print.")] = None) -> None:
     """List the built-in setups, or print one to start from."""
-    from ..bench.setup import built_in_setups
+    from ..files import built_in
 
-    texts = built_in_setups()
-    if name is None:
-        for each, text in texts.items():
-            print(f"{each:<20}{text.splitlines()[0].removeprefix('#')}")
-    elif name in texts:
-        print(texts[name], end="")
-    else:
-        raise unknown("setup", name, texts)
+    print_built_in("setup", built_in(), name)
 
 
 @app.command()
@@ -107,11 +118,11 @@ def calibrate(
     """Measure the devices with the bench's own camera, and keep the results for every later job."""
     from .. import procedures
     from ..bench import open_bench
-    from .display import ask_operator, print_result
+    from .display import ask_operator, in_a_terminal, print_result
 
     with open_bench(setup, overrides or (), seed=seed) as bench:
         needs_a_hand = what in ("all", "camera") and "shutter" not in bench.devices and not yes
-        if needs_a_hand and not (sys.stdin and sys.stdin.isatty()):
+        if needs_a_hand and not in_a_terminal():
             raise InputError(
                 "Dark frames need a shutter, or someone to block the light. Run this in a "
                 "terminal, or add --yes to take the shortest exposure for darkness."
@@ -154,7 +165,7 @@ def resume(
     from ..bench import open_bench
     from ..procedures.resuming import check_resumable
     from ..runs import load_run
-    from .display import counting_bar, helpers_for, print_result
+    from .display import print_result, watching
 
     earlier = load_run(run)
     if earlier.finished:
@@ -164,9 +175,9 @@ def resume(
     header = earlier.header
     with (
         open_bench(header["setup"], overrides or (), seed=header["seed"]) as bench,
-        counting_bar("done") as count,
+        watching(header["procedure"]) as helpers,
     ):
-        done = procedures.resume(bench, earlier, **helpers_for(header["procedure"], count))
+        done = procedures.resume(bench, earlier, **helpers)
     return print_result(done, as_json)
 
 

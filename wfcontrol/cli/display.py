@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -12,6 +12,7 @@ from rich.console import Console
 
 from ..devices import Device
 from ..errors import SignalError
+from ..procedures.progress import Counter, helpers_for
 from ..reports import calibrating, checking, verdict
 from ..reports.retrieving import coefficients, inputs
 from ..runs import Run
@@ -19,20 +20,20 @@ from ..runs.run import REPORT
 
 
 @contextmanager
-def counting_bar(things: str) -> Iterator[Callable[..., None]]:
+def counting_bar() -> Iterator[Counter]:
     """It appears with the first count, so a refused request prints its message alone."""
     bar = rich.Progress(
         rich.BarColumn(),
         rich.MofNCompleteColumn(),
-        rich.TextColumn(things + "{task.description}"),
+        rich.TextColumn("{task.description}"),
         rich.TimeRemainingColumn(elapsed_when_finished=True),
         console=Console(stderr=True),
         refresh_per_second=5,
     )
     task = bar.add_task("")
 
-    def update(done: int, total: int | None, note: str = "") -> None:
-        bar.update(task, completed=done, total=total, description=note)
+    def update(done: int, total: int | None, things: str) -> None:
+        bar.update(task, completed=done, total=total, description=things)
         bar.start()
 
     try:
@@ -47,23 +48,15 @@ def ask_operator(request: str) -> None:
     sys.stdin.readline()
 
 
-def helpers_for(procedure: str, count: Callable[..., None]) -> dict[str, Any]:
-    """Its `progress` and, if it may need a hand and there is one, its `prompt`."""
-    prompt = ask_operator if sys.stdin and sys.stdin.isatty() else None
-    helpers: dict[str, dict[str, Any]] = {
-        "focus": {
-            "progress": lambda now: count(
-                now.measurements, now.budget, f", enhancement {now.enhancement:.1f}"
-            )
-        },
-        "stack": {"progress": count, "prompt": prompt},
-        "correct": {"progress": count},
-        "calibrate": {
-            "progress": lambda step, done, total: count(done, total, f", now {step}"),
-            "prompt": prompt,
-        },
-    }
-    return helpers[procedure]
+@contextmanager
+def watching(procedure: str) -> Iterator[dict[str, Any]]:
+    """The keywords by which a job shows its progress, and asks for a hand if there is one."""
+    with counting_bar() as count:
+        yield helpers_for(procedure, count, ask_operator if in_a_terminal() else None)
+
+
+def in_a_terminal() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty())
 
 
 def stay_open(device: Device) -> None:

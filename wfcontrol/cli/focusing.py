@@ -61,11 +61,11 @@ def focus(
     from .. import procedures
     from ..bench import open_bench
     from ..units import parse_point, parse_size
-    from .display import counting_bar, helpers_for, print_result
+    from .display import print_result, watching
 
     grid, extent, frame = (text and parse_size(text) for text in (segments, area, window))
     points, settings = list(map(parse_point, targets or ())), parameters_of(parameters)
-    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("readings") as count:
+    with open_bench(setup, overrides or (), seed=seed) as bench, watching("focus") as helpers:
         run = procedures.focus(
             bench,
             method=method,
@@ -82,7 +82,7 @@ def focus(
             matrix=matrix,
             device=device,
             out=out,
-            **helpers_for("focus", count),
+            **helpers,
         )
     print_result(run, as_json, bench.devices.get("slm") or bench.devices["dmd"])
 
@@ -119,7 +119,7 @@ def compare(
 
     names = [name.strip() for text in methods or () for name in text.split(",")]
     grid, points = parse_size(segments) if segments else None, list(map(parse_point, targets or ()))
-    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("readings") as count:
+    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar() as count:
         run = procedures.compare(
             bench,
             names,
@@ -130,7 +130,9 @@ def compare(
             sensor=sensor,
             device=device,
             out=out,
-            progress=lambda method, now: count(now.measurements, now.budget, f" of {method}"),
+            progress=lambda method, now: count(
+                now.measurements, now.budget, f"readings of {method}"
+            ),
         )
     print_result(run, as_json)
 

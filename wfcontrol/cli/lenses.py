@@ -4,8 +4,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ..errors import InputError, unknown
+from ..errors import InputError
 from .flags import Json, Out, Overrides
+from .listing import print_built_in
 
 
 def lens(
@@ -24,15 +25,10 @@ def lens(
     from ..lens.files import SAVED, examples
 
     texts = examples()
-    if file is None:
-        if show or as_json or out or overrides:
-            raise InputError(f"Name a prescription's file, or an example: {', '.join(texts)}.")
-        for name, text in texts.items():
-            print(f"{name:<12}{text.splitlines()[0].removeprefix('#')}")
-    elif show:
-        if file not in texts:
-            raise unknown("example", file, texts)
-        print(texts[file], end="")
+    if file is None and (show or as_json or out or overrides):
+        raise InputError(f"Name a prescription's file, or an example: {', '.join(texts)}.")
+    if file is None or show:
+        print_built_in("example", texts, file)
     else:
         from .. import procedures
         from .display import print_result

@@ -53,10 +53,10 @@ def stack(
     """Capture a focal stack, and find the best focus."""
     from .. import procedures
     from ..bench import open_bench
-    from .display import counting_bar, helpers_for, print_result
+    from .display import print_result, watching
 
     ends = length("--from", start), length("--to", stop)
-    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("planes") as progress:
+    with open_bench(setup, overrides or (), seed=seed) as bench, watching("stack") as helpers:
         run = procedures.stack(
             bench,
             *ends,
@@ -66,7 +66,7 @@ def stack(
             dark=dark,
             device=device,
             out=out,
-            **helpers_for("stack", progress),
+            **helpers,
         )
     print_result(run, as_json)
 
@@ -175,9 +175,9 @@ def correct(
     """Remove the aberration with the mirror or the SLM."""
     from .. import procedures
     from ..bench import open_bench
-    from .display import counting_bar, print_result
+    from .display import print_result, watching
 
-    with open_bench(setup, overrides or (), seed=seed) as bench, counting_bar("frames") as progress:
+    with open_bench(setup, overrides or (), seed=seed) as bench, watching("correct") as helpers:
         run = procedures.correct(
             bench,
             method=method,
@@ -187,6 +187,6 @@ def correct(
             budget=budget,
             device=device,
             out=out,
-            progress=progress,
+            **helpers,
         )
     print_result(run, as_json, bench.devices[run.summary["corrector"]])

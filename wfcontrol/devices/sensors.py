@@ -12,6 +12,8 @@ from ..errors import DeviceError, InputError
 from ..units import Duration, Length, Point, size_of
 from .device import Device
 
+Bayer = Literal["RGGB", "GRBG", "GBRG", "BGGR"]
+
 
 class Frame(NamedTuple):
     """Raw values, [y, x]. Their light fell between `started` and `ended`, by the bench's clock."""
@@ -75,7 +77,7 @@ class Camera(Sensor):
     class Settings(Device.Settings):
         exposure: Duration = Field(gt=0)
         pixel: Length | None = Field(default=None, gt=0)
-        bayer: Literal["RGGB", "GRBG", "GBRG", "BGGR"] | None = None
+        bayer: Bayer | None = None
 
     settings: Settings
     corner = Point(0, 0)

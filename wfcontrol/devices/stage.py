@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pydantic import Field, field_validator
 
 from ..errors import DeviceError, InputError
-from ..units import Duration, Length
+from ..units import Duration, Length, in_mm
 from .device import Device
 
 _POLL = 0.01  # seconds
@@ -66,14 +66,14 @@ class Stage(Device, ABC):
         return (
             {"limits": _span(self.limits)}
             | ({"travel": _span(self.travel)} if math.isfinite(self.travel[1]) else {})
-            | {"position": _mm(self.position)}
+            | {"position": in_mm(self.position)}
         )
 
     def check(self, position: float) -> None:
         low, high = self.limits
         if not low <= position <= high:
             raise InputError(
-                f"{_mm(position)} is outside the limits of the {self.role}. "
+                f"{in_mm(position)} is outside the limits of the {self.role}. "
                 f"Stay within {_span(self.limits)}."
             )
 
@@ -84,7 +84,7 @@ class Stage(Device, ABC):
         reached = self.position
         if not abs(reached - position) <= self.settings.tolerance:
             raise DeviceError(
-                f"The {self.role} stopped at {_mm(reached)}, not at {_mm(position)}"
+                f"The {self.role} stopped at {in_mm(reached)}, not at {in_mm(position)}"
                 f"{self._circumstances()}. Check that it is homed and free, and that it can meet "
                 f"{self.role}.tolerance."
             )
@@ -146,9 +146,5 @@ class Stage(Device, ABC):
     def _stop(self) -> None: ...
 
 
-def _mm(metres: float) -> str:
-    return f"{round(metres * 1e3, 6) + 0:.10g} mm"
-
-
 def _span(ends: tuple[float, float]) -> str:
-    return f"{_mm(ends[0])} to {_mm(ends[1])}"
+    return f"{in_mm(ends[0])} to {in_mm(ends[1])}"

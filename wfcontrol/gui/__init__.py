@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..errors import InputError
+from ..signals import ENDINGS
 
 _PROBE = "from PySide6.QtWidgets import QApplication; QApplication([])"
 
@@ -30,9 +31,8 @@ def run_console(setup: str | None, overrides: Sequence[str], seed: int) -> None:
         """Later, as a signal may come while the window is being built or drawn."""
         QTimer.singleShot(0, lambda: window.close())
 
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(signal.Signals[name], close)
+    for ending in (signal.SIGINT, *ENDINGS):
+        signal.signal(ending, close)
     window = Window(setup, overrides, seed)
     window.show()
     application.exec()

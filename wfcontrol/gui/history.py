@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..procedures.recording import RESUMABLE
 from ..procedures.repeating import command_line
+from ..procedures.resuming import RESUMABLE
 from ..runs.journal import JOURNAL, read
 from ..runs.run import SUMMARY
 

@@ -11,6 +11,7 @@ from threading import Event, Thread
 from typing import Any
 
 from ..errors import Cancelled, DeviceError, WfcontrolError
+from ..signals import ENDINGS
 from .tasks import Tasks
 
 _PAUSE = 0.04  # seconds between two frames of the live view
@@ -27,9 +28,8 @@ class Station:
 
     def run(self) -> None:
         signal.signal(signal.SIGINT, self._interrupt)
-        for name in ("SIGTERM", "SIGHUP"):
-            if hasattr(signal, name):
-                signal.signal(signal.Signals[name], lambda *_: self._close())
+        for ending in ENDINGS:
+            signal.signal(ending, lambda *_: self._close())
         Thread(target=self._listen, daemon=True).start()
         try:
             while not self._closing.is_set():

@@ -9,11 +9,12 @@ import numpy as np
 from .. import procedures
 from ..bench import Bench, open_bench
 from ..bench.capture import SATURATED, illuminate, position_of, take_picture
-from ..bench.setup import built_in_setups
 from ..devices import Camera, Mirror, Shutter, Stage
 from ..devices.displays import Display
 from ..errors import InputError, WfcontrolError
+from ..files import built_in
 from ..procedures import steering
+from ..procedures.progress import helpers_for
 from ..procedures.repeating import command_line
 from ..procedures.resuming import check_resumable
 from ..procedures.showing import put_back
@@ -36,9 +37,8 @@ class Tasks:
         self._opening: dict[str, Any] = {}
         self._progress: tuple[int, int | None, str] | None = None
         self._seen: dict[str, object] = {}
-        self._things = ""
         self.bench: Bench | None = None
-        tell({"twins": [name for name in built_in_setups() if name.startswith("sim-")]})
+        tell({"twins": [name for name in built_in() if name.startswith("sim-")]})
         tell({"history": past_runs()})
 
     def perform(self, name: str, request: dict[str, Any]) -> None:
@@ -135,22 +135,9 @@ class Tasks:
 
     def _run(self, procedure: str, job: Callable[..., Run], request: dict[str, Any]) -> None:
         bench = self._ready()
-        helpers: dict[str, Any] = {"progress": self._count}
-        if procedure == "focus":
-            helpers["progress"] = lambda now: self._count(
-                now.measurements,
-                now.budget,
-                "readings" if now.measurements else "readings, preparing",
-            )
-        elif procedure == "calibrate":
-            helpers["progress"] = lambda step, done, total: self._count(
-                done, total, f"steps, now {step}"
-            )
-        self._things = "planes" if procedure == "stack" else "frames"
-        helpers |= {"prompt": self._ask} if procedure in ("stack", "calibrate") else {}
         self._tell({"began": procedure})
         try:
-            run = job(bench, **request, **helpers)
+            run = job(bench, **request, **helpers_for(procedure, self._count, self._ask))
             self._tell(
                 {"message": verdict(run), "bad": not run.summary["trusted"], "run": run.summary}
             )
@@ -158,8 +145,8 @@ class Tasks:
             self._progress = None
             self._tell({"history": past_runs()})
 
-    def _count(self, done: int, total: int | None, things: str = "") -> None:
-        self._progress = done, total, things or self._things
+    def _count(self, done: int, total: int | None, things: str) -> None:
+        self._progress = done, total, things
 
     def _hear(self, news: dict[str, Any]) -> None:
         if "header" in news:

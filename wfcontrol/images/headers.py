@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import HostArray
-from ..errors import InputError
-from ..files import brief
+from ..errors import InputError, brief
 from ..units import parse_quantity
 
 _NAMES = {

@@ -11,8 +11,8 @@ import numpy as np
 from PIL import Image
 
 from ..arrays import HostArray
-from ..errors import InputError
-from ..files import brief, read_array, unreadable
+from ..errors import InputError, brief
+from ..files import read_array, unreadable
 from .containers import open_fits, open_hdf5, open_matlab, open_npy, open_npz
 from .folders import numbered_frames
 from .headers import Stated, agree, interpret

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import HostArray
-from ..errors import InputError
-from ..files import MOST_VALUES, brief
+from ..errors import InputError, brief
+from ..files import MOST_VALUES
 from ..units import size_of
 from .headers import Note
 

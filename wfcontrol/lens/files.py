@@ -3,12 +3,11 @@
 import json
 import tomllib
 from collections.abc import Iterable, Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, unknown
-from ..files import read_toml
+from ..errors import InputError, check_format, unknown
+from ..files import built_in, lower_keys, read_toml
 from ..settings import validate
 from .prescription import Limits, Prescription, Surface, System, Targets
 
@@ -20,21 +19,15 @@ Change = tuple[str, str, Any]
 
 
 def examples() -> dict[str, str]:
-    """The text of each, by name."""
-    files = sorted((resources.files("wfcontrol_setups") / "lenses").iterdir(), key=str)
-    return {f.name[:-5]: f.read_text("utf-8") for f in files if f.name.endswith(".toml")}
+    return built_in("lenses")
 
 
 def load(source: str | Path, changes: Iterable[Change] = ()) -> Prescription:
     """From an example's name, a TOML file, or the folder of a run."""
-    built_in, path = examples(), Path(source).expanduser()
-    if source in built_in:
-        return parse(tomllib.loads(built_in[str(source)]), changes)
-    if not path.exists() and not path.suffix and path.name == str(source):
-        raise unknown("lens", str(source), built_in)
-    if path.is_dir() and not (path / SAVED).exists():
+    named, path = examples(), Path(source).expanduser()
+    if source not in named and path.is_dir() and not (source := path / SAVED).exists():
         raise InputError(f"{path} holds no {SAVED}. Give a prescription, or a run of `lens`.")
-    return parse(read_toml(path / SAVED if path.is_dir() else path), changes)
+    return parse(lower_keys(read_toml(source, "lens", named), 2), changes)
 
 
 def parse(document: Mapping[str, Any], changes: Iterable[Change] = ()) -> Prescription:
@@ -51,11 +44,7 @@ def as_saved(lens: Prescription) -> Prescription:
 
 def _read(document: Mapping[str, Any], changes: Iterable[Change]) -> Prescription:
     given = dict(document)
-    if (version := given.pop("format", FORMAT)) not in (FORMAT, str(FORMAT)):
-        raise InputError(
-            f"The lens has format {version}, and this wfcontrol reads format {FORMAT}. "
-            "Upgrade wfcontrol."
-        )
+    check_format("The lens", given.pop("format", FORMAT), FORMAT)
     rows = given.pop("surface", None)
     if not isinstance(rows, list) or not rows:
         raise InputError(

@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from functools import partial
 from typing import Annotated, Any, NamedTuple
 
@@ -17,7 +16,7 @@ from pydantic import (
 
 from ..errors import InputError, unknown
 from ..settings import Table
-from ..units import parse_quantity
+from ..units import parse_quantity, plain
 
 ASPHERES = {f"a{power}": power for power in range(4, 17, 2)}
 _ENDLESS = ("flat", "plano", "inf", "infinite", "infinity", "\N{INFINITY}")
@@ -44,8 +43,7 @@ def _endless(value: object) -> object:
 def _coefficient(value: object, info: ValidationInfo) -> float:
     """An asphere's term, such as `1e-6 mm^-3`."""
     power = ASPHERES[str(info.field_name)] - 1
-    text = unicodedata.normalize("NFKC", str(value)).replace("\N{MINUS SIGN}", "-").strip()
-    if not (match := re.fullmatch(rf"(.*[\d.]) *([^\W\d]+) *\^? *-{power}", text)):
+    if not (match := re.fullmatch(rf"(.*[\d.]) *([^\W\d]+) *\^? *-{power}", plain(value))):
         raise InputError(f'{value!r} is not in its unit. Write it as "1e-9 mm^-{power}".')
     unit = parse_quantity("length", f"1 {match[2]}")
     return float(parse_quantity("length", f"{match[1]} m") / unit**power)

@@ -44,6 +44,12 @@ class Optics:
         sine = self.na * np.minimum(rho, 1)
         return np.asarray(np.sqrt(self.index**2 - sine**2) - self.index)
 
+    def travel_for(self, coefficients: HostArray, modes: Sequence[Mode]) -> float:
+        """The detector's travel that comes nearest to adding these radians."""
+        pupil = Pupil(64)
+        defocus = self.wavenumber * pupil.decompose(self.defocus(pupil.rho), modes)
+        return float(coefficients @ defocus / (defocus @ defocus))
+
 
 class Pupil:
     """The unit disc. Rim samples count by their share inside it, unless the edge is `hard`."""

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ..errors import InputError, WfcontrolError
+from ..errors import InputError, WfcontrolError, one_line
 from .jobs import Job, Result, failure
 from .workers import Route, Workers
 
@@ -40,7 +40,7 @@ def on_cluster(address: str) -> Iterator[Route]:
                 client = connect(address, timeout=_TIMEOUT, set_as_default=False)
         except Exception as error:
             raise InputError(
-                f"No Dask scheduler answers at {address} ({_line(error)}). "
+                f"No Dask scheduler answers at {address} ({one_line(error)}). "
                 "Check the address, and that its Dask has the same version."
             ) from error
         held.callback(client.close)
@@ -80,7 +80,7 @@ def _carry_out(client: Any, jobs: list[Job]) -> Iterator[tuple[Job, Result]]:
         try:
             error = future.result()
         except Exception as lost:
-            error = failure("failed", f"The cluster lost it ({_line(lost)}). Run this again.")
+            error = failure("failed", f"The cluster lost it ({one_line(lost)}). Run this again.")
         yield futures.pop(future), error
 
 
@@ -110,7 +110,3 @@ def _ask(job: Job) -> Result:
 def _workers() -> Workers:
     """Those of one Dask worker, which outlive its tasks."""
     return Workers()
-
-
-def _line(error: Exception) -> str:
-    return " ".join(str(error).split())[:200] or type(error).__name__

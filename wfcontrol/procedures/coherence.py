@@ -2,22 +2,23 @@
 
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..arrays import Backend, HostArray, choose_backend
 from ..coherence.geometry import Geometry, usual_sampling
 from ..coherence.solver import METHODS, solve
+from ..devices.sensors import Bayer
 from ..errors import InputError, unknown, whole_number
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
 from .focal_lines import open_stack, reduce
 from .inputs import Inputs, flag
-from .recording import record
+from .recording import judged, record
 from .sources import Frames
 
-_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
+_PATTERNS = get_args(Bayer)
 
 
 def coherence(
@@ -110,9 +111,7 @@ def coherence(
             "vertical_offset": answer.vertical_offset,
             "background": background,
             "left_out": int(np.isinf(errors).sum()),
-            "trusted": answer.doubt is None,
-        }
-        recorder.summary |= {"reason": answer.doubt + inputs.suspects()} if answer.doubt else {}
+        } | judged(answer.doubt and answer.doubt + inputs.suspects())
         recorder.summary |= {"truth": stack.truth} if stack.truth else {}
         recorder.append(residuals=answer.history)
         recorder.images |= {

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..runs import Run
 from ..runs.recorder import Recorder
 from .focusing import plan_focus
-from .recording import record_on
+from .recording import judged, record_on
 from .searching import FocusJob, Progress
 from .showing import show
 
@@ -63,7 +63,7 @@ def compare(
         show(bench, masks[best["method"]])
         recorder.keep(mask=masks[best["method"]])
         recorder.summary |= {"best": best["method"]}
-        recorder.summary |= {key: best[key] for key in ("trusted", "reason") if key in best}
+        recorder.summary |= judged(best.get("reason"))
 
     return record_on(bench, out, "compare", options, work)
 

@@ -16,7 +16,8 @@ from ..runs import Run
 from ..runs.recorder import Out, Recorder
 from .correctors import Corrector, MirrorCorrector, SLMCorrector
 from .eye import Eye, View
-from .recording import Count, record_on, truth
+from .planes import StagePlanes, home_of
+from .recording import Count, judged, record_on, truth
 from .retrieving import describe, wavefront_map
 
 _CORRECTORS: dict[str, Callable[..., Corrector]] = {"mirror": MirrorCorrector, "slm": SLMCorrector}
@@ -57,9 +58,9 @@ def correct(
     shaper = _CORRECTORS[corrector](bench, solver.modes, optics.wavenumber)
     if not shaper.makes.any():
         raise InputError("The control matrix has none of the modes to correct. Check its order.")
-    defocuser: Corrector | Stage = shaper
+    defocuser: Corrector | StagePlanes = shaper
     if diversity == "stage":
-        defocuser = bench.require("stage", Stage)
+        defocuser = StagePlanes(bench, optics, home_of(bench, bench.require("stage", Stage), out))
     elif diversity != corrector:
         defocuser = _CORRECTORS[diversity](bench, solver.modes, optics.wavenumber)
     eye = Eye(bench, solver, defocuser, budget, progress, broad=method == "modal")
@@ -75,6 +76,8 @@ def correct(
     def work(recorder: Recorder) -> None:
         job = _Correction(eye, shaper, defocuser is shaper, recorder, solver)
         recorder.summary |= options
+        if isinstance(defocuser, StagePlanes):
+            recorder.keep(home=defocuser.home)
         try:
             recorder.summary |= job.run(method)
         except BaseException:
@@ -85,7 +88,7 @@ def correct(
             recorder.summary["frames"] = eye.frames
         recorder.summary |= truth(bench, lambda twin: twin.wavefront_truth())
 
-    return record_on(bench, out, "correct", options, work)
+    return record_on(bench, out, "correct", options, work, resumable=True)
 
 
 class _Correction:
@@ -108,10 +111,10 @@ class _Correction:
         spent, before = self._eye.frames, self._measure()
         if not recorder.bookmark:
             self._start = {"strehl": before.strehl, "sharpness": first.sharpness}
-            recorder.keep(**self._pictures("before", before))
+            recorder.keep(**self._pictures("before"))
             self._log(first, kept=True, frames=spent)
         after = self._by_diversity(before) if method == "diversity" else self._by_sharpness()
-        recorder.images |= self._pictures("after", after)
+        recorder.images |= self._pictures("after")
         self._recorder.keep(**self._corrector.keep(self.shape))
 
         doubt = reason(after)
@@ -127,8 +130,7 @@ class _Correction:
             "limited": self._limited,
             "sharpness_gain": self._view.sharpness / self._start["sharpness"],
             **{key: left[key] for key in ("zernike", "convention", "rms_nm")},
-            "trusted": doubt is None,
-        } | ({"reason": doubt} if doubt else {})
+        } | judged(doubt)
 
     def _by_diversity(self, answer: Answer) -> Answer:
         """Even a doubtful estimate is worth a try, since the image decides."""
@@ -197,9 +199,9 @@ class _Correction:
 
     def _measure(self) -> Answer:
         answer = self._eye.measure(self._view, self.shape * self._defocuses)
-        wavefront = wavefront_map(answer.coefficients, self._solver)
+        self._wavefront = wavefront_map(answer.coefficients, self._solver)
         self._recorder.announce(
-            wavefront=wavefront, strehl=[answer.strehl], strehl_frames=[self._eye.frames]
+            wavefront=self._wavefront, strehl=[answer.strehl], strehl_frames=[self._eye.frames]
         )
         return answer
 
@@ -207,6 +209,5 @@ class _Correction:
         bookmark = {"shape": self.shape.tolist(), "frames": self._eye.frames, "start": self._start}
         self._recorder.append(bookmark, step_frames=frames, sharpness=view.sharpness, kept=kept)
 
-    def _pictures(self, name: str, answer: Answer) -> dict[str, HostArray]:
-        wavefront = wavefront_map(answer.coefficients, self._solver)
-        return {name: self._view.frame, f"wavefront_{name}": wavefront}
+    def _pictures(self, name: str) -> dict[str, HostArray]:
+        return {name: self._view.frame, f"wavefront_{name}": self._wavefront}

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..bench import Bench
-from ..bench.rendering import Renderer
+from ..bench.modulator import slm_renderer
 from ..bench.segments import Segments
 from ..devices import SLM, Mirror
 from ..errors import InputError
-from ..files import read_table
+from ..optics.grids import centred
 from ..optics.zernike import Mode, index_of, modes_in, peak, zernikes
+from ..tables import read_table
 from ..units import Extent
 
 
@@ -35,23 +36,22 @@ class MirrorCorrector:
     def __init__(self, bench: Bench, modes: Sequence[Mode], wavenumber: float) -> None:
         self._bench, self._mirror = bench, bench.require("mirror", Mirror)
         control, rest = control_of(bench), np.zeros(self._mirror.actuators)
-        self._flat = np.array(bench.calibrated.value("mirror", "flat", rest))
+        self._flat = bench.calibrated.flat(self._mirror)
         self.makes = np.array([mode in control for mode in modes])
         self._matrix = np.column_stack([control.get(mode, rest) for mode in modes]) / wavenumber
 
     def allows(self, shape: HostArray) -> bool:
-        try:
-            self._mirror.check(self._flat + self._matrix @ shape)
-        except InputError:
-            return False
-        return True
+        return allows(self._mirror, self._command(shape))
 
     def apply(self, shape: HostArray) -> None:
-        self._bench.command(self._mirror, self._mirror.apply, self._flat + self._matrix @ shape)
+        self._bench.command(self._mirror, self._mirror.apply, self._command(shape))
 
     def keep(self, shape: HostArray) -> dict[str, HostArray]:
         self._mirror.hold()
-        return {"command": self._flat + self._matrix @ shape}
+        return {"command": self._command(shape)}
+
+    def _command(self, shape: HostArray) -> HostArray:
+        return np.asarray(self._flat + self._matrix @ shape)
 
 
 class SLMCorrector:
@@ -61,12 +61,8 @@ class SLMCorrector:
         self._bench, self._slm = bench, bench.require("slm", SLM)
         height, width = Segments(self._slm, None).inside.shape
         self._segments = segments = Segments(self._slm, Extent(min(width, 512), min(height, 512)))
-        self._renderer = Renderer(
-            self._slm, segments, bench.calibrated.value("grey-curve", "phases")
-        )
-        y, x = np.meshgrid(
-            *((2 * np.arange(n) + 1) / n - 1 for n in segments.grid.shape), indexing="ij"
-        )
+        self._renderer = slm_renderer(bench, segments)
+        y, x = np.meshgrid(*(centred(n, 2 / n) for n in segments.grid.shape), indexing="ij")
         turn = bench.calibrated.value("orientation", "turn", np.eye(2))  # to the camera's axes
         self._shapes = zernikes(
             modes, *(turn @ np.array([segments.from_grid(x), segments.from_grid(y)]))
@@ -82,6 +78,14 @@ class SLMCorrector:
 
     def keep(self, shape: HostArray) -> dict[str, HostArray]:
         return {"mask": self._segments.to_grid(shape @ self._shapes)}
+
+
+def allows(mirror: Mirror, command: HostArray) -> bool:
+    try:
+        mirror.check(command)
+    except InputError:
+        return False
+    return True
 
 
 def control_of(bench: Bench) -> Mapping[Mode, HostArray]:

@@ -11,15 +11,12 @@ import numpy as np
 from ..arrays import HostArray
 from ..bench.capture import SATURATED
 from ..coherence.reduction import as_weights, background_of, column_means, green_pixels
-from ..devices.device import OpticsTable
 from ..diversity.frames import saturated
 from ..errors import InputError
-from ..files import read_table
 from ..images import Stated
-from ..runs import load_run
-from ..units import parse_quantity
-from .inputs import RUN
-from .sources import Frames, Source, is_run, open_source
+from ..tables import read_table
+from .inputs import stated_by_run
+from .sources import Frames, Source, is_run, load_stack, open_source
 
 _TABLES = (".csv", ".tsv", ".txt")
 _FAINT = 0.01  # of the peak: a background below this may be the beam's own wings
@@ -98,25 +95,14 @@ def _darks(stack: Stack, dark: Stack | None) -> tuple[Iterable[HostArray | float
 
 
 def _recorded(folder: Path) -> Stack:
-    run = load_run(folder)
-    if "positions" not in run.series:
-        raise InputError(f"The run in {folder} holds no stack. Give a run of `wfcontrol stack`.")
-    setup, positions = run.header["setup"], run.series["positions"]
-    optics, camera = OpticsTable.model_validate(setup["optics"]), setup["camera"]
-    stated = {
-        name: getattr(optics, name) for name in ("wavelength", "source_distance", "focal_length")
-    }
-    stated |= {
-        "pixel": camera["pixel"] and parse_quantity("length", camera["pixel"]),
-        "bayer": camera.get("bayer"),
-        "z": positions + optics.camera_distance,
-    }
+    run, optics = load_stack(folder)
+    positions = run.series["positions"]
     return Stack(
         str(folder),
         (len(positions), *next(run.planes("frames")).shape),
         lambda: run.planes("frames", range(len(positions))),
         SATURATED * float(run.result["full_scale"][0]),
         run.result.get("dark"),
-        {name: Stated(value, RUN) for name, value in stated.items() if value is not None},
+        stated_by_run(optics | {"z": positions + optics["camera_distance"]}),
         run.summary.get("truth"),
     )

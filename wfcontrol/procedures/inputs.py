@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..images import Stated
 
-RUN = "the run"
+_RUN = "the run"
 
 
 class Inputs:
@@ -30,9 +30,9 @@ class Inputs:
         if self.stated(name) is None:
             return default and self._note(name, default, "default")
         value, origin = self._stated[name]
-        if origin != RUN:
+        if origin != _RUN:
             self._from_header.append(f"{flag('z' if name == 'stage' else name)} ({origin})")
-        return self._note(name, value, origin if origin == RUN else f"header: {origin}")
+        return self._note(name, value, origin if origin == _RUN else f"header: {origin}")
 
     def listed(self, name: str, count: int) -> bool:
         """The file gives so many positions, and they are not all the same."""
@@ -61,6 +61,10 @@ class Inputs:
     def _note(self, name: str, value: Any, origin: str) -> Any:
         self.used[name] = {"value": np.asarray(value).tolist(), "from": origin}
         return value
+
+
+def stated_by_run(values: Mapping[str, Any]) -> dict[str, Stated]:
+    return {name: Stated(value, _RUN) for name, value in values.items() if value is not None}
 
 
 def flag(name: str) -> str:

@@ -14,7 +14,7 @@ from ..optimize.least_squares import METHODS
 from ..runs import Run
 from ..runs.recorder import Recorder, unused
 from ..settings import parse_override
-from .recording import record
+from .recording import judged, record
 
 
 def lens(
@@ -58,13 +58,9 @@ def lens(
             },
             "at_limit": design.at_limit,
             "prescription": final.tables(),
-            "trusted": not design.faults,
         }
-        if design.faults:
-            cure = (
-                "Let more vary, or ask for less." if design.converged else "Try more --iterations."
-            )
-            recorder.summary["reason"] = " ".join([*design.faults, cure])
+        cure = "Let more vary, or ask for less." if design.converged else "Try more --iterations."
+        recorder.summary |= judged(" ".join([*design.faults, cure]) if design.faults else None)
         recorder.images |= views.layout(final, after) | {
             "spots_before": views.spots(start, before),
             "spots": views.spots(final, after),

@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 from ..bench import Bench
 from ..devices import Twin
-from ..errors import Cancelled, InputError, WfcontrolError
+from ..errors import OUT_OF_MEMORY, Cancelled, InputError, WfcontrolError
 from ..reports import write_report
 from ..runs import Run
 from ..runs.recorder import Listener, Out, Recorder
 from ..runs.run import save_summary
+from ..units import in_mm
 
-RESUMABLE = ("focus", "stack", "correct", "calibrate")
 _MEASURING = ("optics", "camera", "detector", "slm", "dmd", "mirror")
 _CONNECTING = {
     *("port", "baud", "host", "resource", "backend", "adapters", "library", "sdk", "log"),
@@ -32,24 +32,22 @@ def record(
     work: Callable[[Recorder], None],
     listener: Listener | None = None,
     export: Callable[[Run], None] = lambda run: None,
+    resumable: bool = False,
 ) -> Run:
     """A run that fails or is stopped is saved as far as it got, and then its error is raised."""
     with Recorder(out, procedure, listener, seed=seed, options=options, setup=setup) as recorder:
         try:
             work(recorder)
             return _save(recorder, export, finished=True)
-        except (WfcontrolError, KeyboardInterrupt, OSError) as error:
+        except (WfcontrolError, KeyboardInterrupt, OSError, MemoryError) as error:
             failure = _explained(error)
-            recorder.summary |= {"trusted": False, "reason": str(failure)}
+            recorder.summary |= judged(str(failure))
+            news = str(failure)
             if recorder.touched:
-                with suppress(OSError):  # the journal alone will do
-                    _save(recorder, lambda run: None, finished=False)
-            cure = ", and `wfcontrol resume` goes on with it." * (
-                recorder.touched and procedure in RESUMABLE
-            )
-            raise type(failure)(
-                f"{failure} The run so far is in {recorder.folder}{cure}"
-            ) from error
+                with suppress(OSError, MemoryError):  # the journal alone will do
+                    news += _stage_astray(_save(recorder, lambda run: None, finished=False))
+            cure = ", and `wfcontrol resume` goes on with it." * (resumable and recorder.touched)
+            raise type(failure)(f"{news} The run so far is in {recorder.folder}{cure}") from error
 
 
 def _save(recorder: Recorder, export: Callable[[Run], None], finished: bool) -> Run:
@@ -62,10 +60,19 @@ def _save(recorder: Recorder, export: Callable[[Run], None], finished: bool) -> 
     return run
 
 
+def _stage_astray(run: Run) -> str:
+    """Nothing moves after a stop, and a new run would take the stage's place for the focus."""
+    if "home" not in run.result:
+        return ""
+    return f" The stage may not be back at {in_mm(run.result['home'][0])}, where the run found it."
+
+
 def _explained(error: BaseException) -> WfcontrolError:
     if isinstance(error, OSError):
         reason = error.strerror or error
         return WfcontrolError(f"The run cannot be written: {reason}. Make room on its disk.")
+    if isinstance(error, MemoryError):
+        return WfcontrolError(OUT_OF_MEMORY)
     return error if isinstance(error, WfcontrolError) else Cancelled("The run was stopped.")
 
 
@@ -76,6 +83,7 @@ def record_on(
     options: dict[str, Any],
     work: Callable[[Recorder], None],
     export: Callable[[Run], None] = lambda run: None,
+    resumable: bool = False,
 ) -> Run:
     """With the bench's seed and setup, and the calibrations in use."""
 
@@ -95,7 +103,9 @@ def record_on(
             raise InputError("The bench has been calibrated since this run. Start it again.")
         changed = _changes(out.header["setup"], setup)
     options = options | {"calibrations": used}
-    return record(out, procedure, bench.seed, options, setup, noted, bench.listener, export)
+    return record(
+        out, procedure, bench.seed, options, setup, noted, bench.listener, export, resumable
+    )
 
 
 def _changes(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
@@ -113,6 +123,11 @@ def _changes(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
                 )
             changed[f"{table}.{key}"] = new.get(key)
     return changed
+
+
+def judged(doubt: str | None) -> dict[str, Any]:
+    """A summary's verdict."""
+    return {"trusted": False, "reason": doubt} if doubt else {"trusted": True}
 
 
 def truth(bench: Bench, ask: Callable[[Twin], dict[str, Any]]) -> dict[str, Any]:

@@ -13,10 +13,9 @@ from ..units import parse_size
 from .calibrating import calibrate
 from .correcting import correct
 from .focusing import focus
-from .recording import RESUMABLE
 from .stacking import stack
 
-_JOBS: dict[str, Callable[..., Run]] = {
+RESUMABLE: dict[str, Callable[..., Run]] = {
     "focus": focus,
     "stack": stack,
     "correct": correct,
@@ -32,24 +31,25 @@ def resume(bench: Bench, run: Run | str | Path, **helpers: Any) -> Run:
     """
     run = run if isinstance(run, Run) else load_run(run)
     check_resumable(run)
-    if bench.seed != run.header["seed"]:
-        raise InputError(f"The run has the seed {run.header['seed']}. Open its bench with that.")
-    return _JOBS[run.header["procedure"]](bench, **request_of(run.header) | helpers, out=run)
-
-
-def check_resumable(run: Run) -> None:
-    if run.finished:
-        raise InputError(f"The run in {run.folder} has finished. There is nothing to resume.")
-    if (procedure := run.header["procedure"]) not in RESUMABLE:
-        raise InputError(f"A {procedure} run cannot be resumed. Start it again.")
-    if not (run.folder / JOURNAL).exists():
-        raise InputError(f"The run in {run.folder} has lost its {JOURNAL}. Start it again.")
     journalled, _ = gather(run.folder)
     if any(len(journalled.get(name, ())) < len(values) for name, values in run.series.items()):
         raise InputError(
             f"The journal in {run.folder} holds less than its {DATA}, so going on would lose data. "
             "Restore its files from a copy, or start the run again."
         )
+    if bench.seed != run.header["seed"]:
+        raise InputError(f"The run has the seed {run.header['seed']}. Open its bench with that.")
+    return RESUMABLE[run.header["procedure"]](bench, **request_of(run.header) | helpers, out=run)
+
+
+def check_resumable(run: Run) -> None:
+    """What can be told at once, before a bench is opened."""
+    if run.finished:
+        raise InputError(f"The run in {run.folder} has finished. There is nothing to resume.")
+    if (procedure := run.header["procedure"]) not in RESUMABLE:
+        raise InputError(f"A {procedure} run cannot be resumed. Start it again.")
+    if not (run.folder / JOURNAL).exists():
+        raise InputError(f"The run in {run.folder} has lost its {JOURNAL}. Start it again.")
     if run.header["options"].get("image") == "array":
         raise InputError("The run's target was an array, which it has not kept. Start it again.")
 

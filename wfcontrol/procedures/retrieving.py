@@ -19,7 +19,7 @@ from ..runs import Run
 from ..runs.recorder import Recorder, unused
 from ..settings import Table, validate
 from .inputs import Inputs, flag
-from .recording import record
+from .recording import judged, record
 from .sources import Frames, diversity_of, open_source
 
 _SHOWN = 7  # frames kept for the report
@@ -112,8 +112,7 @@ def retrieve(
 def describe(
     answer: Answer, solver: Solver, order: str = "noll", unit: str = "nm"
 ) -> dict[str, Any]:
-    optics, pupil = solver.optics, Pupil(64)
-    units = _units(optics.wavelength)
+    units = _units(solver.optics.wavelength)
 
     def row(mode: Mode, value: float, sigma: float) -> dict[str, Any]:
         factor = units[unit] * (peak(mode) if order == "fringe" else 1)
@@ -128,7 +127,6 @@ def describe(
         }
 
     rows = map(row, solver.modes, answer.coefficients.tolist(), answer.sigmas.tolist())
-    defocus = optics.wavenumber * pupil.decompose(optics.defocus(pupil.rho), solver.modes)
     scale = "each mode peaking at 1 on the rim" if order == "fringe" else "each mode with unit rms"
     return {
         "zernike": sorted(rows, key=lambda each: each["index"]),
@@ -139,14 +137,13 @@ def describe(
         "towards +y (rows). A ramp that rises along +x moves the spot to +x.",
         "rms_nm": float(np.linalg.norm(answer.coefficients) * units["nm"]),
         "strehl": answer.strehl,
-        "best_focus": float(-answer.coefficients @ defocus / (defocus @ defocus)),
+        "best_focus": -solver.optics.travel_for(answer.coefficients, solver.modes),
         "residual": answer.residual,
         "starts": answer.starts,
         "agreeing_starts": answer.agreeing,
         "frames_used": len(answer.used),
         **answer.found,
-        "trusted": answer.fault is None,
-    } | ({"reason": reason(answer)} if answer.fault else {})
+    } | judged(reason(answer))
 
 
 def wavefront_map(coefficients: HostArray, solver: Solver) -> HostArray:

@@ -1,9 +1,8 @@
 """One focus run on the bench: the dark, the speckle, the search, and the proof of the focus."""
 
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..bench.meter import Meter, measure_dark
 from ..bench.metrics import Spots, Target
 from ..bench.modulator import Modulator
 from ..devices import Camera, Twin
-from ..errors import Cancelled, InputError, WfcontrolError
+from ..errors import Cancelled, WfcontrolError
 from ..runs import Run
 from ..runs.recorder import Out, Recorder
 from ..shaping import Shaper
@@ -22,13 +21,12 @@ from ..shaping.foci import spread_of
 from ..shaping.matrix import MatrixMeasurement
 from ..shaping.tracking import Tracker
 from .aiming import Aim
-from .recording import record_on, truth
+from .logbook import Logbook
+from .recording import judged, record_on, truth
 from .speckle import Speckle, enhancement_limit
 
 _CHECKPOINTS = 20
 _REPEATS = 32
-_SLICE = 0.8  # seconds of readings between two entries in the journal
-_MOST_IN_JOURNAL = 64  # spots; of more, only the mean is kept
 
 
 @dataclass(frozen=True)
@@ -54,19 +52,16 @@ class FocusJob:
         self._bench, self._modulator, self._aim, self._watched = bench, modulator, aim, watched
         self._shaper, self.options = shaper, options
         self._limit = enhancement_limit(shaper.segments, modulator.binary, len(aim.spots))
-        weights = b"" if aim.spots.weights is None else aim.spots.weights.tobytes()
-        self._aim_digest = zlib.crc32(aim.spots.pixels.tobytes() + weights)
-        self._meters: list[Meter] = []
-        self._slice, self._enhancement = 1, 1.0
-        self._held, self._holds = 0.0, 0
+        self._enhancement, self._held, self._holds = 1.0, 0.0, 0
         self._random = np.random.default_rng([bench.seed, *b"speckle"])
 
     def record(self, out: Out, progress: Callable[[Progress], None]) -> Run:
         bench, self._progress = self._bench, progress
-        return record_on(bench, out, "focus", self.options, self._work)
+        return record_on(bench, out, "focus", self.options, self._work, resumable=True)
 
     def _work(self, recorder: Recorder) -> None:
         self._recorder, shaper = recorder, self._shaper
+        self._log = Logbook(self._bench, recorder, self._aim.spots, self._watched)
         recorder.summary |= self.options
         try:
             recorder.summary |= self._run()
@@ -79,7 +74,7 @@ class FocusJob:
                     self._modulator.show(shaper.best)
             raise
         finally:
-            frames = sum(meter.frames_taken for meter in self._meters)
+            frames = sum(meter.frames_taken for meter in self._log.meters)
             recorder.summary |= {
                 "measurements": shaper.measurements,
                 "other_readings": frames - shaper.measurements,
@@ -89,14 +84,13 @@ class FocusJob:
 
     def _run(self) -> dict[str, Any]:
         shaper, sensor, backend = self._shaper, self._aim.sensor, self._shaper.brief.backend
-        if self._recorder.bookmark.get("aim", self._aim_digest) != self._aim_digest:
-            raise InputError("The target image has changed. Put the old one back, or start anew.")
         self._tell(0)
         targets = [Target(spots, backend) for spots in (self._watched, self._aim.spots)]
         dark = measure_dark(self._bench, sensor, targets[1])
         # The best mask is brighter than the probes, so each keeps an exposure of its own.
-        self._meters = [Meter(self._bench, self._modulator, sensor, each, dark) for each in targets]
-        probes, checks = self._meters
+        probes, checks = self._log.meters = [
+            Meter(self._bench, self._modulator, sensor, each, dark) for each in targets
+        ]
 
         speckle = self._measure_speckle(checks, dark.error)
         try:
@@ -107,12 +101,14 @@ class FocusJob:
         self._keep_best()
         masks = self._modulator.random_masks(_REPEATS, self._random)
         masks[1::2] = shaper.best
-        readings = self._read(checks, masks, "final_readings")
+        readings = self._log.read(checks, masks, "final_readings")
         between, final = readings.mean(axis=1).reshape(-1, 2).T
         self._photograph(checks, "after", shaper.best)
 
         self._enhancement, sigma = speckle.enhancement(final)
-        self._note_enhancement()
+        self._recorder.append(
+            curve_measurements=shaper.measurements, curve_enhancement=self._enhancement
+        )
         self._progress(Progress(shaper.measurements, shaper.measurements, self._enhancement))
         verdict: dict[str, Any] = {"enhancement": self._enhancement, "enhancement_sigma": sigma}
         if len(foci := readings[1::2].mean(axis=0)) > 1:
@@ -123,7 +119,7 @@ class FocusJob:
         doubt = speckle.doubt(final, between, self._limit)
         if doubt and self.options["matrix"]:
             doubt = "No focus formed: the medium has changed since the matrix. Measure a new one."
-        return verdict | {"trusted": not doubt} | ({"reason": doubt} if doubt else {})
+        return verdict | judged(doubt)
 
     @property
     def _holding(self) -> bool:
@@ -132,9 +128,9 @@ class FocusJob:
     def _measure_speckle(self, meter: Meter, dark_error: float) -> Speckle:
         count = int(np.clip(self._shaper.segments // 4, 100, 400))
         masks = self._modulator.random_masks(count, self._random)
-        resumed = bool(self._recorder.bookmark)
-        readings = self._read(meter, masks, None if resumed else "speckle_readings")
-        repeats = self._read(
+        resumed = self._log.resumed
+        readings = self._log.read(meter, masks, None if resumed else "speckle_readings")
+        repeats = self._log.read(
             meter, np.tile(masks[0], (_REPEATS, 1)), None if resumed else "repeat_readings"
         )
         self._photograph(meter, "before", masks[0])
@@ -147,7 +143,7 @@ class FocusJob:
         )
         speckle.check(self._recorder.images.get("before"))
         if resumed:
-            speckle = self._rejoin(speckle)
+            speckle = self._log.rejoin(speckle, may_drift=isinstance(self._shaper, Tracker))
         else:
             self._recorder.keep(mean_speckle=speckle.mean, limit=self._limit)
         self._recorder.announce(limit=self._limit)
@@ -155,59 +151,19 @@ class FocusJob:
             self._recorder.images["target_pixels"] = self._aim.spots.pixels[:, ::-1]
         return speckle
 
-    def _rejoin(self, now: Speckle) -> Speckle:
-        """Bring the bench back to an unfinished run, and the readings to its scale."""
-        recorder, bookmark = self._recorder, self._recorder.bookmark
-        readings, repeats = (
-            np.concatenate(
-                [piece.reshape(len(piece), -1).mean(axis=1) for piece in recorder.recall(name)]
-            )
-            for name in ("speckle_readings", "repeat_readings")
-        )
-        then = replace(now, readings=readings, repeats=repeats)
-        if not isinstance(self._shaper, Tracker):
-            then.check_unchanged(now)
-        self._bench.return_to(recorder.bookmarks())
-        self._slice = bookmark["slice"]
-        for meter, state in zip(self._meters, bookmark["meters"], strict=True):
-            meter.exposure, meter.frames_taken = state
-            meter.gain = then.mean / now.mean
-        return then
-
-    def _bookmark(self) -> dict[str, Any]:
-        meters = [(meter.exposure, meter.frames_taken) for meter in self._meters]
-        return self._bench.bookmark() | {
-            "slice": self._slice,
-            "meters": meters,
-            "aim": self._aim_digest,
-        }
-
     def _search(self, probes: Meter, checks: Meter, speckle: Speckle) -> None:
-        """An unfinished run's readings are told again, which brings the shaper to where it was."""
-        shaper, recorder, checked = self._shaper, self._recorder, 0
+        def check() -> float:
+            self._keep_best()
+            return float(checks.read(shaper.best[None]).mean() / speckle.mean)
+
+        shaper, checked = self._shaper, 0
         tracks = isinstance(shaper, Tracker)
         interval = max(shaper.segments / 4, 50) if tracks else shaper.budget / _CHECKPOINTS
-        digests, curve = recorder.recall("batch_digests"), recorder.recall("curve_enhancement")
-        earlier = recorder.recall("readings" if len(self._watched) <= _MOST_IN_JOURNAL else "spots")
         while not shaper.done:
-            digest = zlib.crc32((masks := shaper.ask()).data)
-            if (known := next(digests, None)) is None:
-                recorder.append(batch_sizes=len(masks), batch_digests=digest)
-            elif known[0] != digest:
-                raise InputError(
-                    "The search does not repeat itself. Resume it with the versions, the --device "
-                    "and the number of threads that it had, or start it again."
-                )
-            shaper.tell(self._read(probes, masks, "readings", earlier))
+            shaper.tell(self._log.search(probes, shaper.ask(), self._tell))
             if shaper.measurements - checked >= interval and not shaper.done:
                 checked = shaper.measurements
-                if (known := next(curve, None)) is None:
-                    self._keep_best()
-                    self._enhancement = float(checks.read(shaper.best[None]).mean() / speckle.mean)
-                    self._note_enhancement(self._bookmark())
-                else:
-                    self._enhancement = float(known[0])
-                    recorder.announce(curve_measurements=[checked], curve_enhancement=known)
+                self._enhancement = self._log.check(checked, check)
                 if self._holding:
                     self._held, self._holds = self._held + self._enhancement, self._holds + 1
         if isinstance(shaper, MatrixMeasurement):
@@ -215,49 +171,9 @@ class FocusJob:
             matrix = shaper.matrix.reshape(*(last - corner + 1), -1)
             self._recorder.images |= {"matrix": matrix, "matrix_corner": corner[::-1]}
 
-    def _read(
-        self,
-        meter: Meter,
-        masks: HostArray,
-        series: str | None,
-        earlier: Iterator[HostArray] | None = None,
-    ) -> HostArray:
-        """In slices, so that the journal and the progress keep up with a slow bench.
-
-        Only the search has `earlier` slices, and can go on from any of its own.
-        """
-        clock, pieces, done = self._bench.clock, [], 0
-        while done < len(masks):
-            if earlier and (values := next(earlier, None)) is not None:
-                values = values.reshape(len(values), -1)
-            else:
-                began = clock.now()
-                values = meter.read(masks[done : done + self._slice])
-                self._slice = max(1, int(_SLICE * len(values) / max(clock.now() - began, 1e-6)))
-                if series:
-                    self._journal(series, values, searching=earlier is not None)
-            pieces.append(values)
-            done += len(values)
-            if earlier:
-                self._tell(self._shaper.measurements + done)
-        return np.vstack(pieces)
-
-    def _journal(self, series: str, values: HostArray, searching: bool) -> None:
-        spots = values.shape[1]
-        entry = {series: values if 1 < spots <= _MOST_IN_JOURNAL else values.mean(axis=1)}
-        if searching and spots > _MOST_IN_JOURNAL:  # kept only until the run has finished
-            entry["spots"] = values[:, None]
-        self._recorder.append(self._bookmark() if searching else None, **entry)
-
-    def _tell(self, measurements: int) -> None:
+    def _tell(self, untold: int) -> None:
+        measurements = self._shaper.measurements + untold
         self._progress(Progress(measurements, self.options["budget"], self._enhancement))
-
-    def _note_enhancement(self, bookmark: dict[str, Any] | None = None) -> None:
-        self._recorder.append(
-            bookmark,
-            curve_measurements=self._shaper.measurements,
-            curve_enhancement=self._enhancement,
-        )
 
     def _photograph(self, meter: Meter, name: str, mask: HostArray) -> None:
         if isinstance(self._aim.sensor, Camera):

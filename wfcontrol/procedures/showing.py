@@ -38,6 +38,7 @@ def put_back(bench: Bench, run: Run, targets: Sequence[Point] = ()) -> str:
     """A run's mask or mirror shape; or, by its matrix, a focus on the targets. Says what it did."""
     check_shaped(run)
     if "mask" not in run.result and not targets:
+        _refuse_another_mirror(bench, run.header["setup"]["mirror"])
         hold_shape(bench, run.result["command"])
         return "The mirror has the run's shape."
     mask = mask_from_matrix(bench, run.folder, targets) if targets else run.result["mask"]
@@ -50,6 +51,16 @@ def check_shaped(run: Run) -> None:
         raise InputError(
             f"The run in {run.folder} has no mask or mirror shape. Choose another run."
         )
+
+
+def _refuse_another_mirror(bench: Bench, then: Mapping[str, object]) -> None:
+    now = bench.setup.as_used().get("mirror", then)
+    for key in ("driver", "serial"):
+        if then.get(key) != now.get(key):
+            raise InputError(
+                f"The shape was found with mirror.{key} = {then.get(key)}, and means nothing to "
+                "this mirror. Open the run's own setup, or correct again."
+            )
 
 
 def _refuse_another_pupil(bench: Bench, calibrations: Mapping[str, object]) -> None:

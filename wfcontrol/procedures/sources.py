@@ -10,18 +10,19 @@ import numpy as np
 
 from ..arrays import HostArray
 from ..bench.capture import SATURATED
+from ..devices.device import OpticsTable
 from ..diversity.known import Diversity
 from ..diversity.solver import MOST_FRAMES
 from ..errors import InputError
-from ..files import read_table
 from ..images import Stated, read_stack
 from ..optics.grids import centred, evenly
 from ..optics.zernike import Mode
-from ..runs import load_run
+from ..runs import Run, load_run
 from ..runs.journal import JOURNAL
 from ..runs.run import DATA
+from ..tables import read_table
 from ..units import parse_quantity
-from .inputs import RUN, Inputs
+from .inputs import Inputs, stated_by_run
 
 Frames: TypeAlias = HostArray | str | Path | Sequence[str | Path]
 
@@ -122,11 +123,20 @@ def refuse_mosaic(bayer: str | None) -> None:
         )
 
 
-def _stack_run(folder: Path) -> Source:
+def load_stack(folder: Path) -> tuple[Run, dict[str, Any]]:
+    """With its optics and its camera's pixel and pattern, in SI."""
     run = load_run(folder)
     if "positions" not in run.series:
         raise InputError(f"The run in {folder} holds no stack. Give a run of `wfcontrol stack`.")
-    refuse_mosaic(run.header["setup"]["camera"].get("bayer"))
+    setup, camera = run.header["setup"], run.header["setup"]["camera"]
+    pixel = camera["pixel"] and parse_quantity("length", camera["pixel"])
+    optics = dict(OpticsTable.model_validate(setup["optics"]))
+    return run, optics | {"pixel": pixel, "bayer": camera.get("bayer")}
+
+
+def _stack_run(folder: Path) -> Source:
+    run, optics = load_stack(folder)
+    refuse_mosaic(optics["bayer"])
     # Of a long stack, only the planes near the focus are read.
     sharpness = run.series["sharpness"]
     near = np.sort(
@@ -139,14 +149,9 @@ def _stack_run(folder: Path) -> Source:
     valid = frames < SATURATED * run.result["full_scale"]
     x, y = run.result.get("hot_pixels", np.zeros((0, 2), int)).T
     valid[:, y, x] = False
-    setup = run.header["setup"]
-    optics = setup["optics"] | {"pixel": setup["camera"]["pixel"]}
-    optics |= {k: parse_quantity("length", optics[k]) for k in ("wavelength", "pixel") if optics[k]}
     z = run.series["positions"] - run.result["origin"]
     # A stack on absolute positions has its z = 0 elsewhere than the twin's truth.
     truth = None if run.header["options"]["absolute"] else run.summary.get("truth")
     frames -= run.result.get("dark", 0)
-    stated = {
-        name: Stated(value, RUN) for name, value in (optics | {"z": z}).items() if value is not None
-    }
+    stated = stated_by_run(optics | {"z": z})
     return Source(str(folder), frames, stated, valid, truth, (chosen, len(z)))

@@ -11,7 +11,6 @@ from ..bench.capture import (
     approach,
     illuminate,
     in_the_dark,
-    position_of,
     take_picture,
 )
 from ..bench.metrics import Sharpness
@@ -22,7 +21,7 @@ from ..images import write_ome_tiff
 from ..images.stored import MOST_PLANES
 from ..runs import Run
 from ..runs.recorder import Out, Recorder
-from .eye import planes_for
+from .planes import home_of, planes_for
 from .recording import Count, record_on, truth
 
 TIFF = "stack.ome.tif"
@@ -69,9 +68,7 @@ def stack(
         )
     if start == stop:
         raise InputError("The first plane and the last are the same. Give a range to scan.")
-    # An unfinished run has left the stage anywhere.
-    earlier = out.result.get("home") if isinstance(out, Run) else None
-    home = position_of(bench, stage) if earlier is None else float(earlier[0])
+    home = home_of(bench, stage, out)
     wanted = np.sort(np.linspace(start, stop, planes)) + (0 if absolute else home)
     for position in (wanted[0], wanted[-1]):
         stage.check(position)
@@ -149,7 +146,7 @@ def stack(
                 bench.setup.optics.model_dump(mode="json"),
             )
 
-    return record_on(bench, out, "stack", options, work, export)
+    return record_on(bench, out, "stack", options, work, export, resumable=True)
 
 
 def _reach(bench: Bench, stage: Stage, position: float, step: float) -> float:

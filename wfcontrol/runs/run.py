@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from ..arrays import HostArray
-from ..errors import InputError
+from ..errors import InputError, check_format
 from ..files import replacing
 from .journal import ARRAYS, JOURNAL, pieces, read
 
@@ -107,7 +107,7 @@ def save_summary(run: Run) -> None:
 
 def _read_data(folder: Path) -> Run:
     with h5py.File(folder / DATA, "r") as file:
-        _check_format(folder, file.attrs["format"])
+        check_format(f"The run in {folder}", file.attrs["format"], FORMAT)
         header: dict[str, Any] = {
             key: json.loads(value) if isinstance(value, str) else int(value)
             for key, value in file.attrs.items()
@@ -126,7 +126,7 @@ def _read_journal(folder: Path) -> Run:
     header, _ = next(read(folder), ({}, 0))
     if not header:
         raise InputError(f"The run in {folder} ended before it recorded anything. Start it again.")
-    _check_format(folder, header["format"])
+    check_format(f"The run in {folder}", header["format"], FORMAT)
     summary = {"run": str(folder), "trusted": False, "reason": "The run has not finished."}
     return Run(folder, header, *gather(folder), summary)
 
@@ -148,11 +148,3 @@ def gather(folder: Path) -> tuple[dict[str, HostArray], dict[str, HostArray]]:
         name: np.frombuffer(series[name], first.dtype).reshape(-1, *first.shape[1:])
         for name, first in firsts.items()
     }, {name: np.asarray(values) for name, values in result.items()}
-
-
-def _check_format(folder: Path, version: int) -> None:
-    if version != FORMAT:
-        raise InputError(
-            f"The run in {folder} has format {version}, and this wfcontrol reads format {FORMAT}. "
-            "Upgrade wfcontrol."
-        )

@@ -1,9 +1,6 @@
 """Calibrate a bench with its own camera: step by step, each verified before it is stored."""
 
-import json
 from collections.abc import Callable
-from contextlib import suppress
-from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,11 +10,13 @@ import numpy as np
 from ...arrays import Backend, choose_backend
 from ...bench import Bench
 from ...bench.calibrated import KINDS
-from ...bench.calibrations import Calibration, write_json
+from ...bench.calibrations import Calibration
 from ...bench.capture import illuminate
+from ...devices import Camera, Stage
 from ...errors import InputError, SignalError, unknown
 from ...runs import Run
 from ...runs.recorder import Out, Recorder
+from ..planes import StagePlanes, home_of, planes_for
 from ..recording import record_on
 from .camera import calibrate_camera
 from .mapping import calibrate_orientation, calibrate_stage
@@ -25,6 +24,7 @@ from .mirror import calibrate_mirror
 from .session import Outcome, Session
 from .slm import calibrate_beam, calibrate_grey_curve
 from .timing import calibrate_stale_frames, calibrate_timing, first_mover
+from .unfinished import Unfinished
 from .wavefronts import can_gauge
 
 _STEPS: dict[str, Callable[[Session], Outcome]] = {
@@ -43,8 +43,7 @@ _NEEDS = {
     "mapping": "optics.na and an slm; or optics.na, optics.wavelength, camera.pixel and a stage",
     "mirror": "a mirror, optics.wavelength, optics.na, camera.pixel, and a stage or an slm",
 }
-_UNFINISHED = "unfinished.json"
-_SHELF_LIFE = timedelta(days=1)  # of the steps of an interrupted run
+_DEFOCUSING = {"stage", "grey-curve", "mirror"}
 
 
 def calibrate(
@@ -81,17 +80,27 @@ def calibrate(
         ) from error
     calibrated.use(*bench.devices, strict=False)
     task = {"what": what, "conditions": [calibrated.conditions(name) for name in asked]}
-    finished = _finished_before(folder / _UNFINISHED, task)
-    needed = {*_with_groundwork(session, asked), *finished}
+    earlier = Unfinished(folder, task)
+    needed = {*_with_groundwork(session, asked), *earlier.steps}
     names = [name for name in _STEPS if name in needed]
+    planes = _planes(bench, out, earlier) if needed & _DEFOCUSING else None
+    session.home = planes.home if planes else None
 
     def work(recorder: Recorder) -> None:
         steps: dict[str, Any] = {}
         recorder.summary |= {"what": what, "steps": steps, "folder": str(folder)}
+        if planes:
+            recorder.keep(home=planes.home)
+            planes.go_to(0)
         illuminate(bench)
         for done, name in enumerate(names):
             progress(name, done, len(names))
-            step = finished.get(name) or _take(session, name, recorder.folder)
+            if not (step := earlier.steps.get(name)):
+                earlier.save(session.home if name in _DEFOCUSING else None)
+                step = _take(session, name, recorder.folder)
+                if step["verdict"] != "failed":
+                    earlier.steps[name] = step | {"resumed": True}
+                earlier.save()
             steps[name] = {key: value for key, value in step.items() if key != "curves"}
             recorder.keep(**{f"{name}_{n}": curve for n, curve in enumerate(step["curves"])})
             recorder.announce(step=step | {"name": name})
@@ -99,11 +108,7 @@ def calibrate(
                 raise SignalError(
                     f"The step {name} failed, and nothing was replaced. {step['reason']}"
                 )
-            finished[name] = step | {"resumed": True}
-            write_json(
-                folder / _UNFINISHED, task | {"steps": finished, "date": str(datetime.now())}
-            )
-        (folder / _UNFINISHED).unlink()
+        earlier.remove()
         session.rest()
         if "mirror" in names and (flat := calibrated.value("mirror", "flat")):
             recorder.keep(command=flat)
@@ -111,7 +116,18 @@ def calibrate(
         recorder.summary |= {"trusted": True, "calibrations": calibrated.record()}
         recorder.summary |= {"truth": truths} if truths else {}
 
-    return record_on(bench, out, "calibrate", {"what": what, "steps": names}, work)
+    return record_on(bench, out, "calibrate", {"what": what, "steps": names}, work, resumable=True)
+
+
+def _planes(bench: Bench, out: Out, earlier: Unfinished) -> StagePlanes | None:
+    if not can_gauge(bench, "stage"):
+        return None
+    optics = bench.setup.optics.with_pixel(bench.require("camera", Camera).settings.pixel)
+    home = home_of(bench, bench.require("stage", Stage), out)
+    # A stage that is farther off than a step would take it has been moved on purpose.
+    if earlier.home is not None and abs(earlier.home - home) < 2 * planes_for(optics)[2]:
+        home = earlier.home
+    return StagePlanes(bench, optics, home)
 
 
 def _applies(session: Session, name: str) -> bool:
@@ -128,7 +144,7 @@ def _with_groundwork(session: Session, names: list[str]) -> list[str]:
     """Preceded by the steps that these rest on, unless those are stored already."""
     bench, last = session.bench, list(_STEPS).index(names[-1])
     roles = {"camera"} | {KINDS[name].roles[0] for name in names}
-    if {"grey-curve", "mirror"} & set(names):  # these measure wavefronts
+    if _DEFOCUSING & set(names):
         roles.add("stage" if "stage" in bench.devices else "slm")
     return [
         name
@@ -177,12 +193,3 @@ def _take(session: Session, name: str, run: Path) -> dict[str, Any]:
     truths = (each.calibration_truth(name, outcome.values) for each in bench.devices.values())
     truth = {key: value for each in truths for key, value in each.items()}
     return step | {"verdict": "stored" if better else "kept", "truth": truth}
-
-
-def _finished_before(path: Path, task: dict[str, Any]) -> dict[str, Any]:
-    with suppress(OSError, ValueError, KeyError, TypeError):  # then all steps are taken again
-        note = json.loads(path.read_text("utf-8"))
-        recent = datetime.now() - datetime.fromisoformat(note["date"]) < _SHELF_LIFE
-        if recent and all(note[key] == value for key, value in task.items()):
-            return dict(note["steps"])
-    return {}

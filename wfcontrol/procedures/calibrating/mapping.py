@@ -13,7 +13,7 @@ from ...bench.segments import Segments
 from ...calibration.fringes import shift_between
 from ...devices import SLM, Stage
 from ...errors import SignalError
-from ...optics.pupil import Pupil
+from ..planes import StagePlanes
 from .session import Outcome, Plot, Session
 from .slm import curve_in_use
 from .wavefronts import Gauge
@@ -87,11 +87,13 @@ def calibrate_stage(session: Session) -> Outcome:
     """The pixel is the size at which a stack fits best; backlash, a focus that shifts on return."""
     stage, old_pixel = session.bench.require("stage", Stage), session.camera.settings.pixel or 0
     gauge = Gauge(session, lambda state: None)
+    assert gauge.stage
+    planes, depth = gauge.stage, gauge.stage.z[2]
     session.expose_for_the_scene()
     up, down, fresh_up, fresh_down = (
-        _stack(session, gauge, stage, sign) for sign in (1, -1, 1, -1)
+        _stack(session, planes, stage, sign) for sign in (1, -1, 1, -1)
     )
-    _arrive(session, stage, gauge.home, gauge.planes[2])
+    _arrive(session, stage, planes.home, depth)
 
     def misfit(frames: HostArray, pixel: float) -> float:
         optics = replace(gauge.solver.optics, pixel=pixel)
@@ -109,10 +111,9 @@ def calibrate_stage(session: Session) -> Outcome:
     gauge.solver = replace(gauge.solver, optics=replace(gauge.solver.optics, pixel=pixel))
     backlash, again = _backlash(gauge, up, down), _backlash(gauge, fresh_up, fresh_down)
     approach = min(
-        1.5 * max(backlash, 0) + 3 * abs(backlash - again) + stage.settings.tolerance,
-        gauge.planes[2],
+        1.5 * max(backlash, 0) + 3 * abs(backlash - again) + stage.settings.tolerance, depth
     )
-    (pixels, misfits), depth = np.array(sorted(tried.items())).T, gauge.planes[2]
+    pixels, misfits = np.array(sorted(tried.items())).T
     uncovered = max(
         0, again - (LONGEST_RUN_UP if stage.settings.approach is None else stage.settings.approach)
     )
@@ -143,16 +144,14 @@ def _arrive(session: Session, stage: Stage, position: float, run_up: float) -> N
         session.bench.ask(stage, partial(stage.move_to, goal))
 
 
-def _stack(session: Session, gauge: Gauge, stage: Stage, direction: int) -> HostArray:
+def _stack(session: Session, planes: StagePlanes, stage: Stage, direction: int) -> HostArray:
     frames = np.empty((3, *session.camera.shape), np.float32)
-    for plane in np.argsort(direction * gauge.planes):
-        _arrive(session, stage, gauge.home + gauge.planes[plane], direction * gauge.planes[2] / 2)
+    for plane in np.argsort(direction * planes.z):
+        _arrive(session, stage, planes.home + planes.z[plane], direction * planes.z[2] / 2)
         frames[plane] = session.look()
     return frames
 
 
 def _backlash(gauge: Gauge, up: HostArray, down: HostArray) -> float:
-    optics, pupil = gauge.solver.optics, Pupil(64)
-    defocus = optics.wavenumber * pupil.decompose(optics.defocus(pupil.rho), gauge.modes)
     rising, falling = gauge.solve(np.stack([up, down]))
-    return float((falling - rising) @ defocus / (defocus @ defocus))
+    return gauge.solver.optics.travel_for(falling - rising, gauge.modes)

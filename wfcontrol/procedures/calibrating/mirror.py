@@ -9,7 +9,7 @@ from ...devices import Mirror
 from ...errors import InputError, SignalError
 from ...optics.pupil import Pupil
 from ...optics.zernike import index_of
-from ..correctors import control_of
+from ..correctors import allows, control_of
 from .session import Outcome, Plot, Session
 from .wavefronts import Gauge
 
@@ -35,10 +35,9 @@ class _Rig:
     def allowed(self, step: HostArray) -> HostArray:
         """As much of a step from the base as the mirror's limits allow."""
         for _ in range(40):
-            try:
-                return np.asarray(self.mirror.check(self.base + step) - self.base)
-            except InputError:
-                step = 0.8 * step
+            if allows(self.mirror, self.base + step):
+                return step
+            step = 0.8 * step
         return np.zeros_like(step)
 
     def pokes(self) -> HostArray:

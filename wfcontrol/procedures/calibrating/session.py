@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from ...arrays import Backend, HostArray
 from ...bench import Bench
-from ...bench.capture import SATURATED, take_frames
-from ...bench.rendering import Renderer
+from ...bench.capture import SATURATED, shortened, take_frames
+from ...bench.modulator import slm_renderer
 from ...bench.segments import Segments
 from ...devices import SLM, Camera, Mirror
-from ...errors import InputError, SignalError
+from ...errors import InputError
 from ...units import Extent, size_of
 
 FLUSH = 5  # frames; more than any camera holds back
@@ -58,6 +58,8 @@ class Session:
             )
         self.exposure = self.camera.usual_exposure
         self.rng = np.random.default_rng([bench.seed, *b"calibration"])
+        self.home: float | None = None
+        """The stage's position in focus, if a step will move it."""
         self.pause = 0.0
         """Added to each wait, on a bench whose timing is in doubt."""
         self.skip = 0
@@ -97,13 +99,10 @@ class Session:
         """Flat, as far as is known yet."""
         bench = self.bench
         if slm := bench.find("slm", SLM):
-            renderer = Renderer(
-                slm, Segments(slm, Extent(1, 1)), bench.calibrated.value("grey-curve", "phases")
-            )
+            renderer = slm_renderer(bench, Segments(slm, Extent(1, 1)))
             bench.command(slm, slm.show, next(renderer.frames(np.zeros((1, 1)))))
         if mirror := bench.find("mirror", Mirror):
-            flat = bench.calibrated.value("mirror", "flat", np.zeros(mirror.actuators))
-            bench.command(mirror, mirror.apply, flat)
+            bench.command(mirror, mirror.apply, bench.calibrated.flat(mirror))
 
     def expose_for_the_scene(self) -> None:
         """The setup's exposure, or as much less as leaves the scene room to brighten."""
@@ -116,9 +115,7 @@ class Session:
                 and low < 0.5 * camera.full_scale
             ):
                 return
-            if self.exposure <= camera.exposure_range[0]:
-                raise SignalError("The camera saturates at its shortest exposure. Dim the light.")
-            self.exposure = max(self.exposure / 2, camera.exposure_range[0])
+            self.exposure = shortened(camera, self.exposure, 2)
 
     def blocks(self, shape: tuple[int, int], count: int = 16) -> HostArray:
         """Random numbers from 0 to 1, in `count` by `count` blocks."""

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from ...arrays import HostArray
 from ...bench.panel import grey_curve
 from ...bench.rendering import greys_for
-from ...bench.segments import Segments
+from ...bench.segments import Segments, pupil_on
 from ...calibration.fringes import change, extent, phase_error, phases_of
 from ...devices import SLM
 from ...errors import SignalError
@@ -50,8 +50,8 @@ def calibrate_grey_curve(session: Session) -> Outcome:
     if not misfit < 0.1 or np.ptp(phases) < 2:
         raise SignalError(
             "The grey levels make no clear change of phase. Check that the beam reaches the SLM "
-            "and "
-            "the camera, the polarisation, and that the sample is still; then `calibrate timing`."
+            "and the camera, the polarisation, and that the sample is still; then "
+            "`calibrate timing`."
         )
     every, (known, before) = np.arange(slm.levels), curve_in_use(session, slm)
     phases *= np.sign(phases[-1]) * np.sign(before[-1] - before[0])
@@ -164,8 +164,8 @@ def calibrate_beam(session: Session) -> Outcome:
             "centre": (ends[:, 0].astype(int) + size // 2).tolist(),
         }
 
-    box = _inside(slm, values := pupil("rectangle"))
-    corners = box & ~_inside(slm, pupil("disc"))
+    box = pupil_on(slm, **(values := pupil("rectangle")))
+    corners = box & ~pupil_on(slm, **pupil("disc"))
     middle = box & (session.blocks(slm.shape, 32) < corners.sum() / box.sum())
     if np.subtract(*probe.shares([corners, middle]) * [1, 0.45]) < 0:
         values = pupil("disc")
@@ -181,21 +181,10 @@ def calibrate_beam(session: Session) -> Outcome:
                 for name, bounds, profile in zip("xy", edges, profiles, strict=True)
             },
         ),
-        probe.waste(_inside(slm, values)) + 0.01,  # a change must be worth more than its noise
+        probe.waste(pupil_on(slm, **values)) + 0.01,  # a change must be worth more than its noise
         probe.waste(Segments(slm, None).pixel_map() >= 0),
         0.6,
         "{:.0%} of a focus wasted",
         "The beam is in several pieces, or the picture drifts.",
         values,
     )
-
-
-def _inside(slm: SLM, pupil: dict[str, Any]) -> HostArray:
-    y, x = (
-        (np.arange(side) + 0.5 - (centre - size // 2)) * 2 / size - 1
-        for side, centre, size in zip(
-            slm.shape, pupil["centre"][::-1], pupil["size"][::-1], strict=True
-        )
-    )
-    distance = np.hypot if pupil["shape"] == "disc" else np.maximum
-    return np.asarray(distance(abs(y[:, None]), abs(x)) <= 1)

@@ -10,6 +10,7 @@ from ...calibration.fringes import change
 from ...devices import Mirror
 from ...devices.displays import Display
 from ...errors import InputError, SignalError
+from ..correctors import allows
 from .session import FLUSH, Outcome, Plot, Session
 
 _LONG = 1.5  # seconds in which any device settles
@@ -114,11 +115,9 @@ def _mirror_states(session: Session, mirror: Mirror) -> list[HostArray]:
     """The gentlest random shape, and its opposite, that clearly change the picture."""
     pattern, states = session.rng.choice([-1, 1], mirror.actuators) * mirror.reach, []
     for size in 0.01 * 2.0 ** np.arange(6):
-        try:
-            states = [mirror.check(sign * size * pattern) for sign in (1, -1)]
-        except InputError:
+        if not allows(mirror, size * pattern):  # its limits are the same both ways
             break
-        pictures = []
+        states, pictures = [size * pattern, -size * pattern], []
         for state in states:
             session.bench.command(mirror, mirror.apply, state)
             session.wait(0.3)

@@ -7,15 +7,14 @@ import numpy as np
 
 from ...arrays import HostArray
 from ...bench import Bench
-from ...bench.capture import approach, position_of
-from ...devices import Camera, Stage
+from ...devices import Camera
 from ...diversity.answer import Answer
 from ...diversity.known import Diversity
 from ...diversity.solver import USUAL_MODES, Solver, reason
-from ...errors import InputError, SignalError
+from ...errors import SignalError
 from ...optics.zernike import DEFOCUS, modes_in
 from ..correctors import SLMCorrector
-from ..eye import DEFOCUS_STEPS, planes_for
+from ..planes import DEFOCUS_STEPS, StagePlanes, solve_own, steps_as_diversity
 from .session import Session
 
 _MOST_SEARCHED = 36  # further modes count only in the differences between states
@@ -43,15 +42,12 @@ class Gauge:
             optics, table.object, min(last_mode, _MOST_SEARCHED), session.backend, bench.seed
         )
         self.modes, self._last_mode = modes_in("noll", 4, last_mode), last_mode
-        self._stage, self.planes = bench.find("stage", Stage), planes_for(optics)
-        if self._stage:
-            self.home = position_of(bench, self._stage)
-            for z in self.planes:
-                self._stage.check(self.home + z)
-            self.diversity = Diversity(self.planes)
+        self.stage = None if session.home is None else StagePlanes(bench, optics, session.home)
+        if self.stage:
+            self.diversity = Diversity(self.stage.z)
         else:
             self._slm = SLMCorrector(bench, [DEFOCUS], optics.wavenumber)
-            self.diversity = Diversity(np.zeros(3), {DEFOCUS: DEFOCUS_STEPS / optics.wavenumber})
+            self.diversity = steps_as_diversity(optics)
 
     def photograph(self, states: Sequence[HostArray]) -> HostArray:
         """(states, planes, y, x), at one exposure."""
@@ -80,10 +76,7 @@ class Gauge:
         return np.asarray(first + solver.changes(stacks, self.diversity, near))
 
     def trusted(self, frames: HostArray) -> Answer:
-        try:
-            answer = self.solver.solve(frames, self.diversity)
-        except InputError as error:  # here the frames come from the bench, not from the user
-            raise SignalError(str(error)) from error
+        answer = solve_own(self.solver, frames, self.diversity)
         # A mirror's fine detail lies beyond the modes, and leaves a residual that is no fault.
         excused = answer.fault == "misfit" and answer.residual < 0.25 and answer.agreeing > 3
         if not excused and (doubt := reason(answer)):
@@ -91,9 +84,7 @@ class Gauge:
         return answer
 
     def _defocus(self, plane: int) -> None:
-        if self._stage:
-            approach(
-                self._session.bench, self._stage, self.home + self.planes[plane], self.planes[2]
-            )
+        if self.stage:
+            self.stage.go_to(plane)
         else:
             self._slm.apply(DEFOCUS_STEPS[[plane]])

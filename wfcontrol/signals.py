@@ -1,0 +1,6 @@
+"""The signals that end a run as Ctrl-C does."""
+
+import signal
+
+# Windows has no SIGHUP.
+ENDINGS = [signal.Signals[name] for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
