@@ -7,7 +7,9 @@ from wfcontrol.bench import open_bench
 from wfcontrol.errors import InputError, SignalError
 from wfcontrol.optics.zernike import modes_in, peak
 from wfcontrol.procedures import correct
+from wfcontrol.procedures.correctors import control_of
 from wfcontrol.procedures.showing import hold_shape
+from wfcontrol.tables import read_table
 
 SLM = ["slm.driver=sim-slm", "slm.settling=10ms", "slm.pupil=disc", "slm.size=300x256"]
 
@@ -67,6 +69,14 @@ def test_a_control_matrix_from_a_file(imaging, order, first):
         imaging("telescope", *settings, "mirror.control_unit=100nm", "medium.aberration=0.15waves")
     ).summary
     assert summary["truth"]["strehl"] > 0.88 and summary["trusted"]
+
+
+def test_the_actuators_numbers_are_no_mode(imaging):
+    bench = imaging("telescope", *save_control(imaging("telescope"), "noll", 4, 1e-6))
+    clean, path = control_of(bench), bench.devices["mirror"].settings.control_matrix
+    matrix = read_table(path)
+    np.savetxt(path, np.c_[1 : len(matrix) + 1, matrix], header="actuator Z4 Z5", comments="")
+    np.testing.assert_equal(control_of(bench), clean)
 
 
 def test_steps_that_blur_the_image_are_undone(imaging):

@@ -56,6 +56,8 @@ def test_a_doubtful_table_is_refused(text, cause):
 def test_a_matrix_with_numbered_rows_and_columns():
     FILE.write_text(",0,1\n0,0.5,2\n1,3,4")
     assert read_table(FILE).tolist() == [[0.5, 2], [3, 4]]
+    FILE.write_text(",grey,phase\n0,0.5,2\n1,3,4")
+    assert read_table(FILE).tolist() == [[0.5, 2], [3, 4]]
 
 
 def test_arrays_that_cannot_be_used():

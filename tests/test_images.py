@@ -80,6 +80,10 @@ WRITERS = {
     "extension.fit": lambda path, frames: fits.HDUList(
         [fits.PrimaryHDU(), fits.ImageHDU(frames)]
     ).writeto(path),
+    "a.fits.gz": fits.writeto,
+    "one-each.fits": lambda path, frames: fits.HDUList(
+        [fits.PrimaryHDU(frames[0]), *map(fits.ImageHDU, frames[1:])]
+    ).writeto(path),
     "5.mat": lambda path, frames: savemat(path, {"psf": np.moveaxis(frames, 0, 2)}),
     "7.mat": lambda path, frames: savemat(
         path, {"note": "bead", "I": np.moveaxis(frames, 0, 2)}, do_compression=True
@@ -211,6 +215,18 @@ def test_headers_state_the_optics():
     fits.writeto("a.fits", STACK, fits.Header([*cards, ("CUNIT3", "mm")]))
     for path in Path().iterdir():
         assert stated(path) == pytest.approx(OPTICS, rel=1e-6), path
+
+
+def test_fits_extensions_with_a_position_each():
+    units = [
+        fits.ImageHDU(frame, fits.Header([("Z", z, "[um]"), ("NA", 0.85)]), name)
+        for z, frame in enumerate(STACK)
+        for name in ("SCI", "ERR")
+    ]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto("a.fits")
+    with pytest.raises(InputError, match="SCI, ERR"):
+        stated("a.fits")
+    assert stated("a.fits:sci") == {"na": 0.85, "z": pytest.approx(np.arange(5) * 1e-6)}
 
 
 def test_our_own_ome_file():

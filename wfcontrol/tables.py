@@ -54,7 +54,9 @@ def read_table(path: Path, names: Sequence[str] = ()) -> NDArray[np.float64]:
             f"In {path}, {both} may hold decimals or thousands. Use one decimal mark, and no mark "
             "for thousands."
         )
-    if headless and _counts(rows[index][columns[0]] for index in body):
+    above = [cells[index] for index in cells if index < body[0]]
+    unnamed = len(columns) > 2 and any(len(r) == width and all(r[1:]) and not r[0] for r in above)
+    if (headless or unnamed) and _counts(rows[index][columns[0]] for index in body):
         columns = columns[1:]  # the rows are numbered too, as pandas saves a matrix
     wanted = list(columns)
     for row in cells.values() if names else ():

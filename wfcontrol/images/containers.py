@@ -2,6 +2,7 @@
 
 import math
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -134,14 +135,17 @@ def _matlab_class(node: Any) -> str:
 def open_fits(path: Path) -> Iterator[dict[str, Stored]]:
     from astropy.io import fits
 
-    def notes(unit: Any) -> Iterator[Note]:
+    def notes(*planes: Any) -> Iterator[Note]:
         header = units[0].header.copy()
-        header.update(unit.header)
+        header.update(planes[0].header)
         for name in filter(lambda name: meaning(name)[0], header):
             comment = header.comments[name]
             given = "Angstrom" if "angstrom" in comment.lower() else unit_in(comment)
             usual = "um" if name.endswith("PIXSZ") else ""
-            yield Note(name, header[name], f"FITS {name}", given or usual)
+            values = [each.header.get(name, header[name]) for each in planes]
+            several = len(planes) > 1 and meaning(name)[0] == "z"
+            for value in [values] if several else values:
+                yield Note(name, value, f"FITS {name}", given or usual)
         for axis, name in enumerate(("pixel", "pixel", "z_step"), start=1):
             step, given = header.get(f"CDELT{axis}"), unit_in(str(header.get(f"CUNIT{axis}")))
             if step and given and "WAV" not in str(header.get(f"CTYPE{axis}")):
@@ -150,14 +154,31 @@ def open_fits(path: Path) -> Iterator[dict[str, Stored]]:
     def stored(unit: Any) -> Stored:
         return Stored(unit.shape, lambda: unit.data, partial(notes, unit)).planes_first()
 
+    def stacked(planes: list[Any]) -> Stored:
+        shape = len(planes), *planes[0].shape
+        return Stored(shape, lambda: np.stack([p.data for p in planes]), partial(notes, *planes))
+
     with path.open("rb") as file, fits.open(file, memmap=False) as units:
         names = [unit.name for unit in units]
         distinct = all(names) and len(set(names)) == len(names)
-        yield {
+        alike = defaultdict(list)  # a stack may be saved as one extension for each frame
+        for unit in (unit for unit in units if unit.is_image and len(unit.shape) == 2):
+            alike[unit.name.removeprefix("PRIMARY") or "frames", unit.shape].append(unit)
+        stacks = {name: stacked(planes) for (name, _), planes in alike.items() if len(planes) > 1}
+        _check_fits_end(units[-1].fileinfo(), padded=bool(stacks))
+        yield stacks | {
             unit.name if distinct else str(number): stored(unit)
             for number, unit in enumerate(units)
             if unit.is_image
         }
+
+
+def _check_fits_end(last: dict[str, Any], padded: bool) -> None:
+    """astropy passes over a broken extension. Some cameras leave out a lone frame's padding."""
+    last["file"].seek(last["datLoc"] + last["datSpan"] - 1)
+    end = last["file"].read(2)
+    if end[1:] == b"X" or (padded and not end):
+        raise ValueError("it ends within an extension")
 
 
 def _telling(name: str, shape: tuple[int, ...]) -> bool:

@@ -25,7 +25,7 @@ _OPENERS = {
     (b"PK",): open_npz,
     (b"\x89HDF", b"MATLAB 7.3"): open_hdf5,
     (b"MATLAB",): open_matlab,
-    (b"SIMPLE",): open_fits,
+    (b"SIMPLE", b"\x1f\x8b"): open_fits,
 }
 
 

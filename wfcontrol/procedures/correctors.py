@@ -113,6 +113,8 @@ def control_of(bench: Bench) -> Mapping[Mode, HostArray]:
             f"{mirror.actuators} actuators. Give a row for each actuator and a column for each "
             "mode."
         )
+    if len(matrix) > 2 and matrix[0, 0] in (0, 1) and (np.diff(matrix[:, 0]) == 1).all():
+        matrix = matrix[:, 1:]  # the actuators' numbers
     if first < index_of((0, 0), order) or not settings.control_unit:
         raise InputError(
             f"In {order} order no mode has index {first}, or the unit is zero. "
