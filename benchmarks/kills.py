@@ -76,7 +76,7 @@ for setup in JOBS:
             run = load_run(str(number))
             losses.append(lost_seconds(run.folder, latest, whole))
             if not run.finished:
-                with open_bench(run.header["setup"], seed=1) as bench:
+                with open_bench(run.setup, seed=1) as bench:
                     run, cut = resume(bench, run), cut + 1
             equal += same(run, whole)
         print(

@@ -33,8 +33,8 @@ def no_reports(monkeypatch):
 
 
 def go_on(folder, *overrides, **helpers):
-    header = load_run(folder).header
-    with open_bench(header["setup"], overrides, seed=header["seed"]) as bench:
+    run = load_run(folder)
+    with open_bench(run.setup, overrides, seed=run.header["seed"]) as bench:
         return resume(bench, folder, **helpers)
 
 
@@ -191,6 +191,11 @@ def test_a_calibration_goes_on_from_its_last_step(imaging):
             out="run",
             progress=stop_at(bench, lambda _, done, __: done == 2),
         )
+    Path("run/run.h5").unlink()  # as after a kill
+    page = write_report(load_run("run")).read_text("utf-8")
+    assert "stale-frames" in page and page.count("<img") == 2
+    with pytest.raises(InputError, match=r"camera\.exposure"):
+        go_on("run", "camera.exposure=2ms")
     steps = go_on("run").summary["steps"]
     assert [step.get("resumed", False) for step in steps.values()] == [True, True, False]
 
@@ -261,6 +266,48 @@ def test_unlike_frames_are_never_mixed(stopped):
         with pytest.raises(InputError, match=change.partition("=")[0]):
             go_on("run", change)
     assert go_on("run", "camera.timeout=1min").summary["changed"] == {"camera.timeout": "60.0 s"}
+
+
+def test_a_change_holds_for_later_resumes_and_outlives_a_kill(stopped):
+    def interrupt(done, _):
+        if done == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(Cancelled):
+        go_on("run", "camera.timeout=1min", progress=interrupt)
+    Path("run/run.h5").unlink()
+    assert load_run("run").setup["camera"]["timeout"] == "60.0 s"
+    changed = go_on("run", "stage.timeout=2min").summary["changed"]
+    assert changed == {"camera.timeout": "60.0 s", "stage.timeout": "120.0 s"}
+
+
+def test_a_project_that_has_moved(cli):
+    Path("old").mkdir()
+    setup = cli("setups", "sim-scattering")[1].replace("[slm]", '[slm]\ngrey_table = "grey.csv"')
+    Path("old/bench.toml").write_text(setup, "utf-8")
+    np.savetxt("old/grey.csv", curve := np.arange(256) * np.pi / 128)
+    with open_bench("old/bench.toml", ["slm.size=32x32", "camera.size=32x32"]) as bench:
+        with pytest.raises(Cancelled):
+            stop = stop_at(bench, lambda _, done, __: done == 1)
+            calibrate(bench, "timing", out="old/runs/timing", progress=stop)
+        with pytest.raises(Cancelled):
+            stop = stop_at(bench, lambda now: now.measurements > 20)
+            focus(bench, segments=(4, 4), out="old/runs/focus", progress=stop)
+    Path("old").rename("new")
+
+    np.savetxt("new/grey.csv", 0.7 * curve)
+    with pytest.raises(InputError, match=r"new.grey\.csv does not hold"):
+        go_on("new/runs/focus")
+    np.savetxt("new/grey.csv", curve)
+    Path("new/bench.calibrations").rename("aside")
+    for name in ("focus", "timing"):
+        with pytest.raises(InputError, match="calibrations are not in"):
+            go_on(f"new/runs/{name}")
+    assert go_on("new/runs/focus", "bench.calibrations=aside").summary["trusted"]
+    assert cli("show", "new/runs/focus")[0] == 0
+    Path("aside").rename("new/bench.calibrations")
+    assert go_on("new/runs/timing").summary["steps"]["camera"]["resumed"]
+    assert not Path("old").exists()
 
 
 def test_a_journal_after_a_power_cut(stopped):

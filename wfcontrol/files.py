@@ -1,6 +1,7 @@
 """Text, TOML and arrays, read as people really save them."""
 
 import codecs
+import hashlib
 import math
 import re
 import tomllib
@@ -25,6 +26,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_text(path: Path) -> str:

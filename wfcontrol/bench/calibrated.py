@@ -46,6 +46,8 @@ class Calibrated:
             folder and (folder / f"seed-{seed}" if "medium" in setup.parts else folder)
         )
         self.in_use: dict[str, Calibration] = {}
+        self.governed: set[tuple[str, str]] = set()
+        """The tables and keys of the setup that those have set."""
 
     def use(self, *roles: str, strict: bool = True) -> None:
         """Put the calibrations of these devices into effect. One that does not fit is refused."""
@@ -126,6 +128,7 @@ class Calibrated:
             update = {key: value for key, value in values.items() if not self._typed(role, key)}
             device.settings = device.settings.model_copy(update=update)
             self._setup.change(role, update)
+            self.governed |= {(role, key) for key in update}
 
     def _typed(self, role: str, *keys: str) -> bool:
         return any((role, key) in self._setup.typed for key in keys)

@@ -1,6 +1,7 @@
 """Setup files: one table for each device, checked in full before any device is opened."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import Any, Literal, TypeVar
 from ..devices import DMD, SLM, Camera, Detector, Device, Emulator, Mirror, Shutter, Stage, Twin
 from ..devices.device import OpticsTable
 from ..errors import InputError, check_format, unknown
-from ..files import built_in, lower_keys, read_toml
+from ..files import built_in, digest_of, lower_keys, read_toml
 from ..settings import Table, parse_override, validate
 
 FORMAT = 1
 _ADDRESSES = ("config", "host", "positioner", "resource", "serial")  # a serial port locks itself
+_TABLES = ("control_matrix", "flatness", "grey_table", "lookup_table")
 _T = TypeVar("_T", bound=Table)
 
 # In the order of opening: a twin's light path joins what shapes the light to what sees it.
@@ -81,12 +83,26 @@ class Setup:
         return {
             "format": FORMAT,
             "optics": self.optics.model_dump(mode="json"),
-            "origin": {"source": self.source, "typed": sorted(map(list, self.typed))},
+            "origin": {
+                "source": self.source,
+                "typed": sorted(map(list, self.typed)),
+                "digests": self._digests(),
+            },
             "bench": self.options.model_dump(mode="json"),
         } | {
             role: {"driver": part.driver} | part.settings.model_dump(mode="json")
             for role, part in self.parts.items()
         }
+
+    def _digests(self) -> dict[str, str]:
+        """Of the tables and maps that it names, which a run does not copy."""
+        digests = {}
+        for role, part in self.parts.items():
+            for key, value in part.settings:
+                if key in _TABLES and value:
+                    with suppress(OSError):  # whoever needs the file says what is wrong
+                        digests[f"{role}.{key}"] = digest_of(value)
+        return digests
 
 
 def load_setup(source: str | Path | Mapping[str, Any], overrides: Iterable[str] = ()) -> Setup:

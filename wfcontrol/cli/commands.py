@@ -174,7 +174,7 @@ def resume(
     check_resumable(earlier)
     header = earlier.header
     with (
-        open_bench(header["setup"], overrides or (), seed=header["seed"]) as bench,
+        open_bench(earlier.setup, overrides or (), seed=header["seed"]) as bench,
         watching(header["procedure"]) as helpers,
     ):
         done = procedures.resume(bench, earlier, **helpers)

@@ -163,10 +163,11 @@ def show(
             "A mask file has no bench and no matrix. Add --setup, and give no --target."
         )
     saved = read_phases(source) if is_mask else load_run(source)
-    header = saved.header if isinstance(saved, Run) else {}
+    own, seed = {}, 0
     if isinstance(saved, Run):
         showing.check_shaped(saved)
-    with open_bench(setup or header["setup"], overrides or (), seed=header.get("seed", 0)) as bench:
+        own, seed = saved.setup, saved.header["seed"]
+    with open_bench(setup or own, overrides or (), seed=seed) as bench:
         if isinstance(saved, Run):
             print(showing.put_back(bench, saved, points))
         else:

@@ -53,7 +53,7 @@ class Tasks:
             self._tell({"report": str(write_report(load_run(request["run"])))})
         elif name == "resume":
             check_resumable(run := load_run(request["run"]))
-            self._open({"setup": run.header["setup"], "seed": run.header["seed"]})
+            self._open({"setup": run.setup, "seed": run.header["seed"]})
             self._run(run.header["procedure"], procedures.resume, {"run": run})
         elif name == "put back":
             self._tell({"message": put_back(self._ready(), load_run(request["run"]))})

@@ -15,6 +15,7 @@ import numpy as np
 from filelock import FileLock
 
 from ..errors import InputError, WfcontrolError
+from ..files import digest_of
 from ..images import file_and_name
 from ..runs.run import DATA, SUMMARY
 from .retrieving import retrieve
@@ -105,8 +106,7 @@ def _contents(path: Path) -> dict[str, str]:
     hashes = {}
     with suppress(OSError):  # the reader will say what is wrong
         for file in _files_of(file_and_name(path)[0]):
-            with file.open("rb") as stream:
-                hashes[file.name] = hashlib.file_digest(stream, "sha256").hexdigest()
+            hashes[file.name] = digest_of(file)
     return hashes
 
 

@@ -12,12 +12,7 @@ from ..runs import Run
 from ..runs.recorder import Listener, Out, Recorder
 from ..runs.run import save_summary
 from ..units import in_mm
-
-_MEASURING = ("optics", "camera", "detector", "slm", "dmd", "mirror")
-_CONNECTING = {
-    *("port", "baud", "host", "resource", "backend", "adapters", "library", "sdk", "log"),
-    *("timeout", "reply_timeout", "settling"),
-}
+from .continuity import changes_since
 
 Count: TypeAlias = Callable[[int, int], None]
 """Is told how many frames are done, and of how many."""
@@ -88,7 +83,9 @@ def record_on(
     """With the bench's seed and setup, and the calibrations in use."""
 
     def noted(recorder: Recorder) -> None:
-        recorder.summary |= {"calibrations": used} | ({"changed": changed} if changed else {})
+        recorder.summary["calibrations"] = used
+        if changed:
+            recorder.note(changed=changed)
         try:
             work(recorder)
         except BaseException as error:
@@ -97,32 +94,11 @@ def record_on(
             raise
 
     used, setup = bench.calibrated.record(), bench.setup.as_used()
-    changed = {}
-    if isinstance(out, Run) and procedure != "calibrate":  # which changes the setup by itself
-        if used != out.header["options"]["calibrations"]:
-            raise InputError("The bench has been calibrated since this run. Start it again.")
-        changed = _changes(out.header["setup"], setup)
+    changed = changes_since(out, bench) if isinstance(out, Run) else {}
     options = options | {"calibrations": used}
     return record(
         out, procedure, bench.seed, options, setup, noted, bench.listener, export, resumable
     )
-
-
-def _changes(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """Of an unfinished run's setup. One that would make new readings unlike the old is refused."""
-    changed = {}
-    for table in (then.keys() | now.keys()) - {"format", "origin"}:
-        old, new = then.get(table, {}), now.get(table, {})
-        for key in sorted(old.keys() | new.keys()):
-            if old.get(key) == new.get(key):
-                continue
-            if table in _MEASURING and key not in _CONNECTING:
-                raise InputError(
-                    f"The run began with {table}.{key} = {old.get(key)}, and its readings cannot "
-                    "be mixed with others. Keep that, or start a new run."
-                )
-            changed[f"{table}.{key}"] = new.get(key)
-    return changed
 
 
 def judged(doubt: str | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ..runs.journal import JOURNAL
 from ..runs.run import DATA, gather
 from ..units import parse_size
 from .calibrating import calibrate
+from .continuity import refuse_lost_calibrations
 from .correcting import correct
 from .focusing import focus
 from .stacking import stack
@@ -25,13 +26,13 @@ _NOT_ASKED = ("calibrations", "modulation", "steps")  # options that follow from
 
 
 def resume(bench: Bench, run: Run | str | Path, **helpers: Any) -> Run:
-    """`bench` is the run's own: `open_bench(run.header["setup"], seed=run.header["seed"])`.
+    """`bench` is the run's own: `open_bench(run.setup, seed=run.header["seed"])`.
 
     The `helpers` are the job's `progress` and `prompt`, and a `device` in place of the run's.
     """
     run = run if isinstance(run, Run) else load_run(run)
     check_resumable(run)
-    journalled, _ = gather(run.folder)
+    journalled, *_ = gather(run.folder)
     if any(len(journalled.get(name, ())) < len(values) for name, values in run.series.items()):
         raise InputError(
             f"The journal in {run.folder} holds less than its {DATA}, so going on would lose data. "
@@ -39,6 +40,7 @@ def resume(bench: Bench, run: Run | str | Path, **helpers: Any) -> Run:
         )
     if bench.seed != run.header["seed"]:
         raise InputError(f"The run has the seed {run.header['seed']}. Open its bench with that.")
+    refuse_lost_calibrations(run, bench)
     return RESUMABLE[run.header["procedure"]](bench, **request_of(run.header) | helpers, out=run)
 
 

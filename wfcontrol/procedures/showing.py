@@ -14,6 +14,7 @@ from ..devices import Mirror
 from ..errors import InputError
 from ..runs import Run
 from ..units import Extent, Point, size_of
+from .continuity import recalibrated, refuse_lost_calibrations
 from .matrices import load_matrix
 
 
@@ -42,7 +43,7 @@ def put_back(bench: Bench, run: Run, targets: Sequence[Point] = ()) -> str:
         hold_shape(bench, run.result["command"])
         return "The mirror has the run's shape."
     mask = mask_from_matrix(bench, run.folder, targets) if targets else run.result["mask"]
-    _refuse_another_pupil(bench, run.header["options"].get("calibrations", {}))
+    _refuse_another_pupil(bench, run)
     return show(bench, mask)
 
 
@@ -63,10 +64,10 @@ def _refuse_another_mirror(bench: Bench, then: Mapping[str, object]) -> None:
             )
 
 
-def _refuse_another_pupil(bench: Bench, calibrations: Mapping[str, object]) -> None:
-    """`calibrations` are those of the run whose mask is to be shown."""
+def _refuse_another_pupil(bench: Bench, run: Run) -> None:
+    refuse_lost_calibrations(run, bench)
     bench.calibrated.use("slm")
-    if (now := bench.calibrated.record().get("beam")) and now != calibrations.get("beam"):
+    if "beam" in bench.calibrated.in_use and recalibrated(run, bench, "beam"):
         raise InputError(
             "The beam has been calibrated since this run, and its mask would lie elsewhere. "
             "Focus again, or add --set bench.calibrations=none."

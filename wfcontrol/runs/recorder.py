@@ -33,6 +33,7 @@ class Recorder:
         self._listener, self._open = listener, ExitStack()
         self._writer: journal.Writer | None = None
         self._length = 0
+        self._notes: dict[str, Any] = {}
         self.summary: dict[str, Any] = {}
         self.images: dict[str, HostArray] = {}
         """Results that can wait for the end."""
@@ -55,6 +56,7 @@ class Recorder:
                 self._find_bookmark()
             else:
                 self.folder = _make_folder(out, f"{procedure}-{started:%Y%m%d-%H%M%S}")
+                self._header["folder"] = str(self.folder)
                 (self.folder / journal.JOURNAL).touch(exist_ok=False)  # of two at once, one wins
                 self._write(self._header)
                 self._claim()
@@ -87,6 +89,11 @@ class Recorder:
         """Set results, so that they outlive a kill."""
         self._record("result", result, bookmark)
 
+    def note(self, **facts: Any) -> None:
+        """Add to the summary. From the journal's next line on, this outlives a kill."""
+        self.summary |= facts
+        self._notes |= facts
+
     def announce(self, **news: Any) -> None:
         """For whoever watches the run. It is not recorded."""
         if self._listener:
@@ -103,7 +110,7 @@ class Recorder:
     def finish(self) -> Run:
         """Writes run.h5. Until its summary is saved too, the run can be resumed."""
         self._write({"ended": datetime.now().astimezone().isoformat(timespec="seconds")})
-        series, result = gather(self.folder)
+        series, result, _ = gather(self.folder)
         summary = {"run": str(self.folder), "seconds": time.perf_counter() - self._began}
         run = Run(self.folder, self._header, series, result | self.images, summary | self.summary)
         save_run(run)
@@ -135,7 +142,8 @@ class Recorder:
                 (self.folder / outdated).unlink(missing_ok=True)
             self._writer = journal.Writer(self.folder, self._length)
             self._open.callback(self._writer.close)
-        self._writer.write(entry)
+        self._writer.write(entry | ({"summary": self._notes} if self._notes else {}))
+        self._notes = {}
 
 
 def _make_folder(out: str | Path | None, name: str) -> Path:

@@ -1,9 +1,10 @@
 """A run's data, and the files that hold it."""
 
 import json
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ _STACKS = ("frames", "noise")
 class Run:
     folder: Path
     header: dict[str, Any]
-    """What was asked for: format, procedure, started, seed, options, setup and versions."""
+    """What was asked for: format, procedure, started, folder, seed, options, setup and versions."""
     series: dict[str, HostArray]
     result: dict[str, HostArray]
     summary: dict[str, Any]
@@ -34,6 +35,22 @@ class Run:
     def finished(self) -> bool:
         """It came to its own end, trusted or not, and all its files are written."""
         return bool(self.summary.get("finished")) and (self.folder / SUMMARY).exists()
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        """For `open_bench`: as the run last used it, with the files that have moved with it."""
+        began = self.header.get("folder", self.summary["run"])
+        setup = {
+            name: {key: _followed(value, began, self.folder) for key, value in table.items()}
+            if isinstance(table, dict)
+            else table
+            for name, table in self.header["setup"].items()
+        }
+        for place, value in self.summary.get("changed", {}).items():
+            name, key = place.split(".")
+            setup.setdefault(name, {})[key] = value
+            setup["origin"]["typed"] = [*setup["origin"]["typed"], [name, key]]
+        return setup
 
     def planes(self, name: str, indices: Iterable[int] | None = None) -> Iterator[HostArray]:
         """Frames of a stack, which may be too large for memory, one at a time."""
@@ -54,6 +71,15 @@ class Run:
             raise InputError(
                 f"The frames in {self.folder} cannot be read ({error}). Restore them from a copy."
             ) from error
+
+
+def _followed(value: Any, old: str, new: Path) -> Any:
+    """A path that is gone may now lie from the run's `new` folder as it did from the `old`."""
+    with suppress(TypeError, ValueError):  # no path, or one on another drive
+        if Path(value).is_absolute() and not os.path.lexists(value):
+            moved = os.path.normpath(new / os.path.relpath(value, old))
+            return moved if os.path.lexists(moved) else value
+    return value
 
 
 def load_run(folder: str | Path) -> Run:
@@ -127,24 +153,28 @@ def _read_journal(folder: Path) -> Run:
     if not header:
         raise InputError(f"The run in {folder} ended before it recorded anything. Start it again.")
     check_format(f"The run in {folder}", header["format"], FORMAT)
+    series, result, notes = gather(folder)
     summary = {"run": str(folder), "trusted": False, "reason": "The run has not finished."}
-    return Run(folder, header, *gather(folder), summary)
+    return Run(folder, header, series, result, notes | summary)
 
 
-def gather(folder: Path) -> tuple[dict[str, HostArray], dict[str, HostArray]]:
-    """The series and the results that a journal adds up to, without its stacks of frames."""
+def gather(folder: Path) -> tuple[dict[str, HostArray], dict[str, HostArray], dict[str, Any]]:
+    """The series, results and notes that a journal adds up to, without its stacks of frames."""
     series: defaultdict[str, bytearray] = defaultdict(bytearray)  # lean, for millions of pieces
     firsts: dict[str, HostArray] = {}
     result: dict[str, Any] = {}
+    notes: dict[str, Any] = {}
     for entry, _ in read(folder):
         for name, piece in entry.get("append", {}).items():
             if len(piece.shape) < 3:
                 values = np.asarray(piece)
                 series[name] += values.astype(firsts.setdefault(name, values).dtype).tobytes()
         result |= entry.get("result", {})
+        notes |= entry.get("summary", {})
     if not (folder / ARRAYS).exists():  # a finished run has them in run.h5 alone
         result = {name: each for name, each in result.items() if isinstance(each, np.ndarray)}
-    return {
+    whole = {
         name: np.frombuffer(series[name], first.dtype).reshape(-1, *first.shape[1:])
         for name, first in firsts.items()
-    }, {name: np.asarray(values) for name, values in result.items()}
+    }
+    return whole, {name: np.asarray(values) for name, values in result.items()}, notes

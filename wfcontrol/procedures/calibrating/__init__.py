@@ -102,6 +102,7 @@ def calibrate(
                     earlier.steps[name] = step | {"resumed": True}
                 earlier.save()
             steps[name] = {key: value for key, value in step.items() if key != "curves"}
+            recorder.note(steps=steps)
             recorder.keep(**{f"{name}_{n}": curve for n, curve in enumerate(step["curves"])})
             recorder.announce(step=step | {"name": name})
             if step["verdict"] == "failed":
