@@ -11,10 +11,8 @@ def add_and_look_up(
     lines: HostArray, line_of_row: HostArray, offsets: HostArray, table: HostArray, out: HostArray
 ) -> None:
     """`out[:] = table[lines[line_of_row] + offsets]`, wrapping at the table's power of two."""
-    indices, last = np.empty(out.shape[1], np.uint16), len(table) - 1
+    last = np.uint16(len(table) - 1)
     for y in range(out.shape[0]):
         line, offset, row = lines[line_of_row[y]], offsets[y], out[y]
-        for x in range(len(row)):  # apart from the look-up, this loop is vectorised
-            indices[x] = (line[x] + offset[x]) & last
-        for x in range(len(row)):
-            row[x] = table[indices[x]]
+        for x in range(len(row)):  # an unsigned index spares the test for a negative one
+            row[x] = table[np.uint16(line[x] + offset[x]) & last]
