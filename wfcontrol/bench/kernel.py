@@ -1,4 +1,4 @@
-"""The one compiled loop: NumPy takes four times as long to look up a whole panel."""
+"""The one compiled loop: NumPy takes over twice as long to look up a whole panel."""
 
 import numpy as np
 from numba import njit
